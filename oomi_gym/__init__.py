@@ -1,0 +1,35 @@
+"""Compositional planning with optimal option models, for Gymnasium.
+
+Importing the package registers its environments. Everything else loads on first use, so that
+stepping an environment never pays for Numba, torch or Matplotlib.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from oomi_gym import envs
+
+if TYPE_CHECKING:
+    from oomi_gym.agents.oomi import OOMIAgent
+    from oomi_gym.rollouts import evaluate
+    from oomi_gym.subgoals import Subgoal
+    from oomi_gym.table import TabularMDP
+
+__all__ = ["OOMIAgent", "Subgoal", "TabularMDP", "envs", "evaluate"]
+
+_HOMES = {
+    "OOMIAgent": "agents.oomi",
+    "Subgoal": "subgoals",
+    "TabularMDP": "table",
+    "evaluate": "rollouts",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,39 @@
+"""The arguments that the commands share."""
+
+import ast
+from typing import Annotated, Any
+
+import typer
+
+EnvId = Annotated[
+    str, typer.Argument(metavar="ENV", help="A Gymnasium id, such as NineRooms-v0 or Taxi-v4.")
+]
+EnvArgs = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--env-arg",
+        metavar="NAME=VALUE",
+        help="An argument of the environment, such as level=3. Repeatable.",
+    ),
+]
+Gamma = Annotated[
+    float | None, typer.Option(help="The discount. Default: the environment's own, else 0.99.")
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+
+
+def parse_pairs(pairs: list[str] | None, flag: str = "--env-arg") -> dict[str, Any]:
+    """Read NAME=VALUE pairs. A value is a Python literal, true or false, or else text."""
+    parsed: dict[str, Any] = {}
+    for pair in pairs or []:
+        name, equals, text = pair.partition("=")
+        name = name.strip()
+        if not equals or not name:
+            raise ValueError(f"{flag} takes NAME=VALUE, not {pair!r}")
+        if name in parsed:
+            raise ValueError(f"{flag} gives {name} twice")
+        try:
+            parsed[name] = ast.literal_eval(text)
+        except (ValueError, SyntaxError):
+            parsed[name] = {"true": True, "false": False}.get(text.lower(), text)
+    return parsed

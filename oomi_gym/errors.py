@@ -1,0 +1,9 @@
+"""The errors that are worth catching by name."""
+
+
+class TooLargeError(ValueError):
+    """The problem needs more than a stated limit allows."""
+
+
+class ConvergenceError(RuntimeError):
+    """An iteration stopped before it reached its fixed point, so there is no answer to give."""
