@@ -1,0 +1,32 @@
+"""Running compiled kernels on all cores.
+
+Work is cut into pieces that do not depend on the number of threads, so results do not either.
+Control returns to Python between pieces, which is what lets Ctrl-C stop planning.
+"""
+
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import numba
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def thread_count() -> int:
+    """One for each core, unless the variable NUMBA_NUM_THREADS says otherwise."""
+    return int(numba.config.NUMBA_NUM_THREADS)
+
+
+def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """``[function(item) for item in items]``, for a function that releases the GIL."""
+    pieces = list(items)
+    threads = min(thread_count(), len(pieces))
+    if threads <= 1:
+        return [function(piece) for piece in pieces]
+    pool = ThreadPoolExecutor(threads)
+    try:
+        return list(pool.map(function, pieces))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
