@@ -19,8 +19,10 @@ __all__ = ["OOMIAgent", "Subgoal", "TabularMDP", "envs", "evaluate"]
 
 _HOMES = {
     "OOMIAgent": "agents.oomi",
+    "OOMILearner": "agents.learner",
     "Subgoal": "subgoals",
     "TabularMDP": "table",
+    "compare": "experiments",
     "evaluate": "rollouts",
 }
 

@@ -13,16 +13,21 @@ import numba
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+PIECE = 2048
+MOST_PIECES = 64
+
 
 def thread_count() -> int:
     """One for each core, unless the variable NUMBA_NUM_THREADS says otherwise."""
     return int(numba.config.NUMBA_NUM_THREADS)
 
 
-def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+def in_parallel(
+    function: Callable[[Item], Result], items: Iterable[Item], most_threads: int = MOST_PIECES
+) -> list[Result]:
     """``[function(item) for item in items]``, for a function that releases the GIL."""
     pieces = list(items)
-    threads = min(thread_count(), len(pieces))
+    threads = min(thread_count(), len(pieces), most_threads)
     if threads <= 1:
         return [function(piece) for piece in pieces]
     pool = ThreadPoolExecutor(threads)
@@ -30,3 +35,9 @@ def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> li
         return list(pool.map(function, pieces))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def in_pieces(function: Callable[[int, int], Result], n_states: int) -> list[Result]:
+    """Call ``function(lo, hi)`` on runs of states that together cover them all."""
+    size = max(PIECE, -(-n_states // MOST_PIECES))
+    return in_parallel(lambda lo: function(lo, min(lo + size, n_states)), range(0, n_states, size))

@@ -1,6 +1,8 @@
 """The ``oomi-gym`` command. Each subcommand imports what is heavy only when it runs."""
 
 import sys
+from importlib import import_module
+from importlib.util import find_spec
 
 import typer
 
@@ -18,6 +20,11 @@ app = typer.Typer(
 @app.callback()
 def _commands() -> None:
     pass
+
+
+for _name in "plan", "run", "show", "compare", "reproduce":
+    if find_spec(f"{__name__}.{_name}"):
+        app.command()(getattr(import_module(f"{__name__}.{_name}"), _name))
 
 
 def main() -> None:

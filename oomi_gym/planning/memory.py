@@ -1,0 +1,87 @@
+"""Keeping a plan within its memory limit."""
+
+import numbers
+import os
+import threading
+from concurrent.futures import CancelledError
+from pathlib import Path
+
+from oomi_gym.errors import TooLargeError
+
+GIB = 2**30
+DEFAULT_LIMIT = 12.0
+"""GiB, or three quarters of the machine's memory if that is less."""
+
+ENTRY_BYTES = 12
+"""One outcome of a stochastic model."""
+
+MOST_TASKS = 8
+"""The most options that are finished at once, each with its share of the spare memory."""
+
+
+def resolve_limit(limit: float | None) -> float:
+    """The limit in GiB that applies, given the user's."""
+    if limit is None:
+        return min(DEFAULT_LIMIT, 0.75 * _machine_bytes() / GIB)
+    if isinstance(limit, bool) or not isinstance(limit, numbers.Real) or not limit > 0:
+        raise ValueError(f"memory_limit must be a positive number of GiB, not {limit!r}")
+    return min(float(limit), 2.0**30)
+
+
+def estimate(
+    n_states: int, n_actions: int, n_transitions: int, n_subgoals: int, finishing: bool
+) -> int:
+    """The bytes that planning takes, table included, before stochastic models fill in."""
+    table = 21 * n_transitions + 24 * n_states * n_actions
+    rows = n_states * (n_subgoals + 1) * (25 + n_actions // 8) + 100 * n_states
+    finish = 80 * n_transitions + n_states * (n_subgoals + 1) * (44 + n_actions)
+    return table + rows + finishing * finish
+
+
+class Budget:
+    """The memory that is left for fill-in, and the signal that tells workers to give up.
+
+    Raises:
+        TooLargeError: If the estimate alone is past the limit.
+    """
+
+    def __init__(self, limit: float | None, needed: int, what: str) -> None:
+        self.limit = resolve_limit(limit)
+        self.spare = int(self.limit * GIB) - needed
+        if self.spare < 0:
+            raise TooLargeError(
+                f"planning {what} needs about {needed / GIB:.3g} GiB, past the memory limit of "
+                f"{self.limit:.3g} GiB; use a smaller problem or fewer subgoals, or raise "
+                "memory_limit (--memory-limit)"
+            )
+        self.for_one_task = self.spare // MOST_TASKS
+        self.cancelled = False
+        self._lock = threading.Lock()
+
+    def spend(self, entries: int) -> None:
+        """Account for a finished model, and for the copy from which the hierarchy is read."""
+        with self._lock:
+            self.spare -= 2 * ENTRY_BYTES * entries
+        if self.spare < 0:
+            raise self.outgrown()
+
+    def outgrown(self) -> TooLargeError:
+        return TooLargeError(
+            f"the option models filled in past the memory limit of {self.limit:.3g} GiB; give the "
+            "subgoals initiation sets, use fewer of them (subgoals={} plans for the overall goal "
+            "alone), or raise memory_limit (--memory-limit)"
+        )
+
+    def check_cancelled(self) -> None:
+        if self.cancelled:
+            raise CancelledError
+
+
+def _machine_bytes() -> float:
+    sizes = [float("inf")]
+    if hasattr(os, "sysconf"):
+        sizes.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    container = Path("/sys/fs/cgroup/memory.max")
+    if container.is_file() and (text := container.read_text().strip()).isdigit():
+        sizes.append(int(text))
+    return min(sizes)

@@ -1,0 +1,186 @@
+"""Option-option model iteration, the paper's equation 22, on rows with one outcome.
+
+    M_g  ←  argmax  O B G_g    over O in the actions and all current options, B in {I, M_g}
+
+A row of O is the *head* of a candidate. Its *tail*, B, is column g's own row where the head comes
+out, which is the identity wherever stopping is best. Sweeps are synchronous: all candidates are
+read before any row is written. A candidate is skipped if neither its head nor its tail changed in
+the last sweep, since it has lost once already; that changes the time and not the result.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from oomi_gym.planning.bits import Sets, lowest
+from oomi_gym.planning.rows import HASTE, NO_PATH, VALUED, Goals, Rows, compare
+from oomi_gym.threads import in_parallel, in_pieces
+
+PATIENCE = 16
+MOST_SWEEPS = 5000
+
+
+class Sweeps:
+    """Iterating over this improves ``rows`` in place, a sweep at a time.
+
+    Rewards that go on for ever are approached and never reached, so sweeping also stops once it
+    has long found no new path. ``settled`` is then False, and the exact finish has to take over.
+
+    Args:
+        stale: The rows whose candidates have not all been tried yet.
+    """
+
+    def __init__(self, moves: Rows, rows: Rows, goals: Goals, gamma: float, stale: Sets) -> None:
+        self.moves, self.rows, self.goals, self.gamma = moves, rows, goals, gamma
+        self.stale = stale & goals.planned
+        self.known = np.zeros_like(stale)
+        in_pieces(lambda lo, hi: _find_known(lo, hi, rows, self.known), len(rows))
+        self.discounts = gamma ** np.arange(len(rows) + 1, dtype=np.float64)
+        self.changed = np.zeros_like(stale)  # in the last sweep
+        self.touched = np.zeros_like(stale)  # in any sweep
+        self.count = 0
+        self.backups = 0
+        self.settled = False
+
+    def __iter__(self) -> Iterator[int]:
+        last_new = 0
+        while not self.settled and self.count < min(2 * last_new + PATIENCE, MOST_SWEEPS):
+            self.count += 1
+            if self._sweep():
+                last_new = self.count
+            yield self.count
+
+    def _sweep(self) -> bool:
+        """Back up every row once. Did any improve for the first time?"""
+        goals, improved = self.goals, np.empty_like(self.changed)
+        given = goals.ranking, goals.worth, goals.worth_index, goals.holds, goals.planned
+        now = self.moves, self.rows, self.known, self.changed, self.stale, self.discounts
+        pieces = in_pieces(
+            lambda lo, hi: (lo, hi, *_back_up(lo, hi, *now, *given, self.gamma, improved)),
+            len(self.rows),
+        )
+        written = self.rows, improved, self.known, self.touched, self.stale
+        news = in_parallel(lambda piece: _write(*piece[:3], *written), pieces)
+        self.changed = improved
+        self.backups += sum(piece[3] for piece in pieces)
+        self.settled = not any(len(piece[2]) for piece in pieces)
+        return any(news)
+
+
+@njit(cache=True, nogil=True)
+def _back_up(
+    lo: int,
+    hi: int,
+    moves: Rows,
+    rows: Rows,
+    known: Sets,
+    changed: Sets,
+    stale: Sets,
+    discounts: NDArray[np.float64],
+    ranking: NDArray[np.int8],
+    worth: NDArray[np.float64],
+    worth_index: NDArray[np.int64],
+    holds: Sets,
+    planned: Sets,
+    gamma: float,
+    improved: Sets,
+) -> tuple[Rows, int]:
+    """Equation 22 for states lo to hi: the rows that improve, and how many rows were backed up."""
+    n_states, n_columns = rows.shape
+    n_actions = moves.shape[1]
+    found = np.empty((hi - lo) * n_columns, dtype=rows.dtype)
+    best = np.empty(64, dtype=rows.dtype)
+    n_found = backups = 0
+    for s in range(lo, hi):
+        for w in range(planned.shape[1]):
+            tried = better = 0
+            for o in range(n_actions + n_columns if planned[s, w] else 0):
+                # O: an action, or the current option of any column.
+                column = o - n_actions
+                head = moves[s, o] if column < 0 else rows[s, column]
+                if not 0 < head["steps"] <= n_states:
+                    continue
+                is_new = column >= 0 and changed[s, column >> 6] >> (column & 63) & 1 != 0
+                untried = -1 if is_new else stale[s, w]
+                t = head["outcome"]
+                if t < 0:
+                    todo = planned[s, w] & untried & holds[~t, w]
+                else:
+                    todo = planned[s, w] & (untried & known[t, w] | changed[t, w])
+                while todo:
+                    bit = lowest(todo)
+                    todo &= todo - 1
+                    g = 64 * w + bit
+                    if not tried >> bit & 1:
+                        tried |= 1 << bit
+                        best[bit] = rows[s, g]
+                        backups += 1
+
+                    # O B: compose the head with the tail. Nothing follows the episode's end.
+                    reward, outcome, steps = head["reward"], t, head["steps"]
+                    if t >= 0:
+                        tail = rows[t, g]
+                        reward += discounts[steps] * tail["reward"]
+                        outcome, steps = tail["outcome"], min(steps + tail["steps"], NO_PATH)
+
+                    # O B G: rank it. Ties go to fewer steps and then to the lower outcome, so
+                    # the fixed point is unique and every row agrees with its successor's.
+                    old = best[bit]
+                    if ranking[g] == HASTE and steps != old["steps"]:
+                        order = old["steps"] - steps
+                    elif ranking[g] == VALUED:
+                        k, u = worth_index[g], old["outcome"]
+                        order = compare(
+                            reward + gamma ** float(steps) * worth[k, max(outcome, ~outcome)],
+                            old["reward"] + gamma ** float(old["steps"]) * worth[k, max(u, ~u)],
+                        )
+                    else:
+                        order = compare(reward, old["reward"])
+                    if order == 0:
+                        order = old["steps"] - steps
+                    if order == 0 and steps < NO_PATH:
+                        order = np.int64(old["outcome"]) - outcome
+                    if order > 0:
+                        old["reward"], old["outcome"], old["steps"] = reward, outcome, steps
+                        better |= 1 << bit
+            improved[s, w] = better
+            while better:
+                found[n_found] = best[lowest(better)]
+                better &= better - 1
+                n_found += 1
+    return found[:n_found].copy(), backups
+
+
+@njit(cache=True, nogil=True)
+def _write(
+    lo: int,
+    hi: int,
+    found: Rows,
+    rows: Rows,
+    improved: Sets,
+    known: Sets,
+    touched: Sets,
+    stale: Sets,
+) -> bool:
+    taken = first_time = 0
+    for s in range(lo, hi):
+        for w in range(improved.shape[1]):
+            todo = improved[s, w]
+            first_time |= todo & ~touched[s, w]
+            touched[s, w] |= todo
+            known[s, w] |= todo
+            stale[s, w] = 0
+            while todo:
+                rows[s, 64 * w + lowest(todo)] = found[taken]
+                todo &= todo - 1
+                taken += 1
+    return first_time != 0
+
+
+@njit(cache=True, nogil=True)
+def _find_known(lo: int, hi: int, rows: Rows, known: Sets) -> None:
+    for s in range(lo, hi):
+        for g in range(rows.shape[1]):
+            known[s, g >> 6] |= np.int64(rows[s, g]["reward"] > -np.inf) << (g & 63)
