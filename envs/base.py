@@ -1,0 +1,171 @@
+"""What the environments share: ``step`` draws from ``P``."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.spaces import Discrete
+from numpy.typing import NDArray
+
+from oomi_gym.checks import whole_number
+from oomi_gym.codec import Codec
+from oomi_gym.envs.transitions import BLOCK, Blocks, Dynamics, Transitions
+from oomi_gym.envs.window import Window
+from oomi_gym.envs.world import World, check_listable
+from oomi_gym.sources.transitions import start_distribution
+
+
+class TabularEnv(gym.Env[int, int]):
+    """An environment whose observations are state numbers.
+
+    Attributes:
+        P: ``P[s][a]`` lists (probability, next_state, reward, terminated). It may be replaced.
+        s: The current state.
+        subgoals: The problem's own subgoals by name, or None.
+    """
+
+    subgoals: Mapping[str, Any] | None = None
+
+    def __init__(self, dynamics: Dynamics, start: Any, gamma: float, max_steps: int) -> None:
+        self.n_states, self._n_actions = dynamics.n_states, dynamics.n_actions
+        self.observation_space = Discrete(self.n_states)  # type: ignore[assignment]
+        self.action_space = Discrete(self._n_actions)  # type: ignore[assignment]
+        self.P: Any = Transitions(dynamics)
+        self.gamma = gamma
+        self.max_steps = whole_number(max_steps, "max_steps", 1)
+        self._start = start  # a state, or a distribution
+        self.s = start if isinstance(start, int) else int(start.argmax())
+        self._steps = 0
+
+    @property
+    def initial_state_distrib(self) -> NDArray[np.float64]:
+        """The chance of starting in each state. It may be replaced, but not edited."""
+        check_listable(self.n_states, "initial_state_distrib")
+        chances = start_distribution(self._start, self.n_states, "initial_state_distrib")
+        chances.flags.writeable = False
+        return chances
+
+    @initial_state_distrib.setter
+    def initial_state_distrib(self, chances: Any) -> None:
+        self._start = start_distribution(chances, self.n_states, "initial_state_distrib")
+
+    def codec(self) -> Codec:
+        """How an agent reads this environment's observations."""
+        return Codec.plain(self.n_states, self._n_actions)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[int, dict[str, Any]]:
+        """Start an episode, from ``options["state"]`` if it is given."""
+        chosen = chosen_state(options)
+        if chosen is not None:
+            chosen = whole_number(chosen, "state", 0, self.n_states - 1)
+        super().reset(seed=seed)
+        if chosen is not None:
+            self.s = chosen
+        elif isinstance(self._start, int):
+            self.s = self._start
+        else:
+            self.s = int(self.np_random.choice(self.n_states, p=self._start))
+        self._steps = 0
+        return self.s, self._arrive()
+
+    def step(self, action: Any) -> tuple[int, float, bool, bool, dict[str, Any]]:
+        """Draw one transition from ``P``."""
+        if type(action) is np.int64:
+            action = int(action)
+        if type(action) is not int or not 0 <= action < self._n_actions:
+            action = whole_number(action, "action", 0, self._n_actions - 1)
+        P = self.P
+        outcomes = P.outcomes(self.s, action) if type(P) is Transitions else P[self.s][action]
+        drawn, total = self.np_random.random(), 0.0
+        for outcome in outcomes:
+            total += outcome[0]
+            if drawn < total:
+                break
+        self.s, ended = int(outcome[1]), bool(outcome[3])
+        self._steps += 1
+        truncated = self._steps >= self.max_steps and not ended
+        return self.s, float(outcome[2]), ended, truncated, self._arrive()
+
+    def _arrive(self) -> dict[str, Any]:
+        """Called in each new state. Returns ``info``."""
+        return {}
+
+
+class WorldEnv(TabularEnv):
+    """The environment of a ``World``, with action masks and rendering."""
+
+    metadata = {"render_modes": ["human", "ansi", "rgb_array"], "render_fps": 8}  # noqa: RUF012
+
+    def __init__(
+        self, world: World, gamma: float, max_steps: int | None, render_mode: str | None
+    ) -> None:
+        modes = self.metadata["render_modes"]
+        if render_mode is not None and render_mode not in modes:
+            raise ValueError(f"render_mode must be None or one of {modes}, not {render_mode!r}")
+        limit = world.enough_steps() if max_steps is None else max_steps
+        super().__init__(world, world.start, gamma, limit)
+        self.world = world
+        self.render_mode = render_mode
+        self._masks = Blocks(world.masks, world.n_states)
+        self._window = Window(type(self).__name__.removesuffix("Env"))
+
+    @property
+    def goal(self) -> int:
+        """The state that ends an episode."""
+        return self.world.goal
+
+    @property
+    def noise(self) -> float:
+        """The chance that a move goes wrong."""
+        return self.world.noise
+
+    def codec(self) -> Codec:
+        world = self.world
+        sizes, weights, keys = world.factor_sizes, world.factor_weights, world.factor_keys()
+        return Codec(world.n_states, world.n_actions, sizes=sizes, weights=weights, keys=keys)
+
+    def action_masks(self) -> NDArray[np.bool_]:
+        """Which actions are not blocked now, as sb3-contrib's MaskablePPO asks for them."""
+        return self._masks[self.s // BLOCK][self.s % BLOCK].astype(bool)
+
+    def render(self) -> Any:
+        """Text for ``"ansi"``, an image for ``"rgb_array"``, and a window for ``"human"``."""
+        if self.render_mode == "ansi":
+            return self.text(self.s)
+        if self.render_mode == "rgb_array":
+            return self.frame(self.s)
+        if self.render_mode == "human":
+            self._window.show(self.frame(self.s), self.metadata["render_fps"])
+        else:
+            gym.logger.warn("render() needs a render_mode: pass one to gym.make")
+        return None
+
+    def text(self, state: int) -> str:
+        """A state as lines of text."""
+        raise NotImplementedError
+
+    def frame(self, state: int) -> NDArray[np.uint8]:
+        """A state as an RGB image."""
+        raise NotImplementedError
+
+    def close(self) -> None:
+        self._window.close()
+
+    def _arrive(self) -> dict[str, Any]:
+        if self.render_mode == "human":
+            self.render()
+        return {"action_mask": self._masks[self.s // BLOCK][self.s % BLOCK].copy()}
+
+
+def chosen_state(options: Mapping[str, Any] | None) -> Any:
+    """The state that ``reset`` is asked to start from, or None."""
+    if options is None:
+        return None
+    if not isinstance(options, Mapping):
+        raise TypeError(f"options must be like {{'state': 0}}, not {options!r:.60}")
+    for name in options.keys() - {"state"}:
+        gym.logger.warn(f"reset ignores the option {name!r}: it knows only 'state'")
+    return options.get("state")

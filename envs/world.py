@@ -1,0 +1,164 @@
+"""The dynamics of a problem with one goal, written once, over arrays of states."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from oomi_gym.checks import fraction, whole_number
+from oomi_gym.envs.transitions import Rows
+from oomi_gym.errors import TooLargeError
+from oomi_gym.subgoals import Subgoal
+from oomi_gym.table import TabularMDP
+
+States = NDArray[np.int64]
+Chances = NDArray[np.float64]
+
+TABLE_LIMIT = 2.0
+"""The most GiB that a table may take, unless the caller allows more."""
+MOST_LISTED = 100_000_000
+"""The most states or cells that any array over all of them may have."""
+_CHUNK = 8192
+
+
+class World(ABC):
+    """States, moves and noise. ``step``, ``P``, the table and vector steps all use ``outcomes``.
+
+    The step that enters the goal ends the episode. In the goal every action stays, pays 0 and ends.
+    """
+
+    n_actions: int
+    step_reward: float
+    goal_reward: float
+    most_noisy_transitions: int
+    """The most transitions that one state has under noise, over all its actions."""
+    factor_sizes: States
+    factor_weights: States
+
+    def __init__(self, n_states: int, start: int, goal: int, noise: float) -> None:
+        self.n_states, self.start = n_states, start
+        self.goal = whole_number(goal, "goal", 0, n_states - 1)
+        self.noise = fraction(noise, "noise")
+
+    @abstractmethod
+    def moves(self, states: States) -> States:
+        """Where each action leads without noise, by state and action. Blocked moves stay put."""
+
+    @abstractmethod
+    def slips(self, states: States, moves: States) -> tuple[Chances, States]:
+        """Probabilities and successors under noise, by state, action and outcome."""
+
+    @abstractmethod
+    def factors(self, states: Any) -> States:
+        """The factored form of a state, or of an array of them, along a new last axis."""
+
+    @abstractmethod
+    def enough_steps(self) -> int:
+        """Steps after which an optimal agent, from any state, is still out with chance < 1e-12."""
+
+    def factor_keys(self) -> States | None:
+        """``factors @ factor_weights`` for every state, or None if that is the state itself."""
+        return None
+
+    def masks(self, states: Any) -> NDArray[np.int8]:
+        """1 for each action that is not blocked, by state and action."""
+        states = np.asarray(states)
+        return (self.moves(states) != states[:, None]).astype(np.int8)
+
+    def outcomes(self, states: States) -> tuple[Chances, States, Chances, NDArray[np.bool_]]:
+        """Probabilities, successors, rewards and endings, by state, action and outcome.
+
+        Outcomes of probability 0 pad the last axis.
+        """
+        moves = self.moves(states)
+        if self.noise:
+            chances, successors = self.slips(states, moves)
+        else:
+            chances, successors = np.ones((*moves.shape, 1)), moves[..., None]
+        ends = successors == self.goal
+        rewards = np.where(ends, self.goal_reward, self.step_reward)
+        if (home := states == self.goal).any():
+            chances[home] = np.arange(chances.shape[-1]) == 0
+            successors[home], rewards[home], ends[home] = self.goal, 0, True
+        return chances, successors, rewards, ends
+
+    def rows(self, states: range) -> Rows:
+        """``outcomes`` without the padding."""
+        chances, successors, rewards, ends = self.outcomes(np.arange(states.start, states.stop))
+        kept = np.flatnonzero(chances)
+        indptr = np.searchsorted(kept, np.arange(0, chances.size + 1, chances.shape[-1]))
+        return Rows(indptr, *(array.take(kept) for array in (chances, successors, rewards, ends)))
+
+    def table(self, gamma: float, memory_limit: float | None) -> TabularMDP:
+        """The whole table, written chunk by chunk into its final arrays."""
+        n, m = self.n_states, self.n_actions
+        room = n * (self.most_noisy_transitions if self.noise else m)
+        _check_table_size(n, 21 * room + 8 * n * (m + 1), memory_limit)
+        indptr = np.zeros(n * m + 1, dtype=np.int64)
+        columns = [np.empty(room, kind) for kind in (np.float64, np.int32, np.float64, np.bool_)]
+        filled = 0
+        for first in range(0, n, _CHUNK):
+            pointers, *parts = self.rows(range(first, min(first + _CHUNK, n)))
+            indptr[first * m :][: len(pointers)] = filled + pointers
+            for column, part in zip(columns, parts, strict=True):
+                column[filled:][: len(part)] = part
+            filled += len(parts[0])
+        chances, successors, rewards, ends = (column[:filled] for column in columns)
+        start = self.start_distribution()
+        return TabularMDP(n, m, gamma, indptr, successors, chances, rewards, ends, start)
+
+    def start_distribution(self) -> Chances:
+        """The start state as a distribution over all states."""
+        check_listable(self.n_states, "initial_state_distrib")
+        chances = np.zeros(self.n_states)
+        chances[self.start] = 1
+        return chances
+
+
+class Subgoals(Mapping[str, Subgoal]):
+    """Subgoals by name. Each is made by ``world.subgoal(*arguments)`` when it is looked up."""
+
+    def __init__(self, world: Any, arguments: Mapping[str, tuple[int, ...]]) -> None:
+        self._world, self._arguments = world, arguments
+
+    def __getitem__(self, name: str) -> Subgoal:
+        arguments = self._arguments[name]
+        check_listable(self._world.n_states, f"the mask of subgoal {name}")
+        return self._world.subgoal(*arguments)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._arguments
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._arguments)
+
+    def __len__(self) -> int:
+        return len(self._arguments)
+
+    def __repr__(self) -> str:
+        return f"<subgoals {', '.join(self)}>"
+
+
+def check_listable(size: int, what: str) -> None:
+    """Refuse an array that is too large to make."""
+    if size > MOST_LISTED:
+        raise TooLargeError(
+            f"{what} is too large: it would have {size:,} entries, and the limit is "
+            f"{MOST_LISTED:,}. The environment can still be stepped"
+        )
+
+
+def _check_table_size(n_states: int, n_bytes: int, limit: float | None) -> None:
+    limit = TABLE_LIMIT if limit is None else limit
+    if not isinstance(limit, Real) or not limit > 0:
+        raise ValueError(f"memory_limit must be a positive number of GiB, not {limit!r}")
+    if n_bytes > limit * 2**30:
+        raise TooLargeError(
+            f"the table is too large to plan on: its {n_states:,} states would take "
+            f"{n_bytes / 2**30:,.2f} GiB, and the memory limit is {limit:g} GiB. Choose a smaller "
+            "problem, or raise memory_limit. The environment can still be stepped"
+        )
+    check_listable(n_states, "the table")
