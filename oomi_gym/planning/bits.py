@@ -21,6 +21,12 @@ def set_of(members: NDArray[np.bool_]) -> Sets:
     return np.packbits(padded, bitorder="little").view("<i8").astype(np.int64)
 
 
+def members(words: Sets, n_members: int) -> NDArray[np.bool_]:
+    """One set as a mask."""
+    bits = np.unpackbits(words.astype("<i8").view(np.uint8), bitorder="little")
+    return bits[:n_members].astype(bool)
+
+
 @njit(cache=True, nogil=True)
 def add_where(sets: Sets, member: int, where: NDArray[np.bool_]) -> None:
     for s in range(len(sets)):

@@ -16,6 +16,13 @@ Policy = NDArray[np.int32]
 STOP = -1
 """A policy's entry where it takes no action."""
 
+Table = tuple[NDArray[np.int64], NDArray[np.int32], NDArray[np.float64], NDArray[np.float64], Mask]
+
+
+def arrays_of(mdp: TabularMDP) -> Table:
+    """The table as kernels take it."""
+    return mdp.indptr, mdp.successors, mdp.probabilities, mdp.rewards, mdp.ends
+
 
 class Graph:
     """Searches over a table's transitions. ``usable`` masks are by state and action."""
@@ -23,7 +30,11 @@ class Graph:
     def __init__(self, mdp: TabularMDP) -> None:
         self.mdp = mdp
         self.shape = mdp.n_states, mdp.n_actions
-        self.table = mdp.indptr, mdp.successors, mdp.probabilities, mdp.rewards, mdp.ends
+        self.table = arrays_of(mdp)
+
+    def prepare(self) -> None:
+        """Build what is made on first use, before threads ask for it all at once."""
+        _ = self.reward_unit, self.entrances, self.order, self.can_end
 
     @cached_property
     def reward_unit(self) -> float:

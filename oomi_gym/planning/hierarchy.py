@@ -68,6 +68,13 @@ class Hierarchy:
             callee = int(calls[callee])
         return (agreed & -agreed).bit_length() - 1, resumed
 
+    def allow(self, column: int, usable: NDArray[np.bool_]) -> None:
+        """Set a column's optimal actions from a mask by state and action."""
+        self.allowed[:, column] = np.packbits(usable, axis=1, bitorder="little")
+
+    def stops(self, column: int) -> NDArray[np.bool_]:
+        return np.asarray(~self.allowed[:, column].any(axis=1))
+
     def policy(self, column: int) -> Ints:
         """The first optimal action by state, or −1 where the option stops."""
         bits = np.unpackbits(self.allowed[:, column], axis=1, bitorder="little")

@@ -15,6 +15,8 @@ DEFAULT_LIMIT = 12.0
 ENTRY_BYTES = 12
 """One outcome of a stochastic model."""
 
+MOST_SUBGOALS = 10_000
+
 MOST_TASKS = 8
 """The most options that are finished at once, each with its share of the spare memory."""
 
@@ -57,6 +59,16 @@ class Budget:
         self.for_one_task = self.spare // MOST_TASKS
         self.cancelled = False
         self._lock = threading.Lock()
+
+    @classmethod
+    def for_plan(
+        cls, limit: float | None, n_states: int, n_actions: int, n_transitions: int, n_subgoals: int
+    ) -> "Budget":
+        if n_subgoals > MOST_SUBGOALS:
+            raise TooLargeError(f"{n_subgoals:,} subgoals are past the limit of {MOST_SUBGOALS:,}")
+        finishing = n_transitions > n_states * n_actions
+        needed = estimate(n_states, n_actions, n_transitions, n_subgoals, finishing)
+        return cls(limit, needed, f"{n_states:,} states with {n_subgoals} subgoals")
 
     def spend(self, entries: int) -> None:
         """Account for a finished model, and for the copy from which the hierarchy is read."""

@@ -17,6 +17,7 @@ from numba import njit
 from numpy.typing import NDArray
 
 from oomi_gym.planning.bits import Sets, add_where, empty_sets, lowest
+from oomi_gym.planning.graph import arrays_of
 from oomi_gym.subgoals import Subgoal
 from oomi_gym.table import TabularMDP
 from oomi_gym.threads import in_pieces
@@ -73,7 +74,7 @@ class Goals:
 def prune(mdp: TabularMDP) -> tuple[Rows, bool]:
     """The actions as rows by state and action, and whether they lost nothing on the way."""
     moves = np.empty((mdp.n_states, mdp.n_actions), dtype=ROW)
-    table = mdp.indptr, mdp.successors, mdp.probabilities, mdp.rewards, mdp.ends
+    table = arrays_of(mdp)
     whole = in_pieces(lambda lo, hi: _prune(lo, hi, *table, moves), mdp.n_states)
     return moves, all(whole)
 
@@ -162,19 +163,25 @@ def read_policies(
     hi: int,
     moves: Rows,
     rows: Rows,
-    which: Sets,
+    news: Sets,
     gamma: float,
     allowed: NDArray[np.uint8],
+    read: Sets,
 ) -> NDArray[np.bool_]:
     """Mark in ``allowed`` the actions that bear out each row. Return the columns with a gap.
 
     An action bears out a row if taking it and going on gives that very row. Steps fall along such
-    actions, so any choice among them ends, and has the row as its model.
+    actions, so any choice among them ends, and has the row as its model. Only the rows in
+    ``news`` and those a step before them are read, and ``read`` is set to them.
     """
     gaps = np.zeros(rows.shape[1], dtype=np.bool_)
     for s in range(lo, hi):
-        for w in range(which.shape[1]):
-            todo = which[s, w]
+        for w in range(news.shape[1]):
+            todo = news[s, w]
+            for a in range(moves.shape[1]):
+                if moves[s, a]["outcome"] >= 0:
+                    todo |= news[moves[s, a]["outcome"], w]
+            read[s, w] = todo
             while todo:
                 g = 64 * w + lowest(todo)
                 todo &= todo - 1

@@ -1,0 +1,69 @@
+"""One episode of a hierarchical agent, with the calls that produced it."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+
+from oomi_gym import rollouts
+
+
+class Call(NamedTuple):
+    """An option that ran during steps ``start`` to ``stop − 1``. Depth 0 is the top level."""
+
+    name: str
+    depth: int
+    start: int
+    stop: int
+
+
+@dataclass(frozen=True)
+class Trace:
+    """An episode.
+
+    Attributes:
+        stacks: The running options at each step, outermost first.
+        calls: In the order in which they were made, so each caller comes before its callees.
+    """
+
+    steps: list[rollouts.Step]
+    stacks: list[tuple[str, ...]]
+    calls: list[Call]
+
+    @property
+    def decisions(self) -> int:
+        """How often the top level chose: an option to call, or an action of its own."""
+        return sum(call.depth == 0 for call in self.calls) + self.stacks.count(())
+
+    @property
+    def depth(self) -> int:
+        """The most options that ran at once."""
+        return max(map(len, self.stacks), default=0)
+
+
+def trace(
+    agent: Any,
+    env: gym.Env[Any, Any],
+    *,
+    seed: int | None,
+    options: dict[str, Any] | None = None,
+    max_steps: int | None = None,
+) -> Trace:
+    """Run one episode with an agent that has ``stack`` and ``resumed``, such as ``OOMIAgent``."""
+    if not (hasattr(agent, "stack") and hasattr(agent, "resumed")):
+        raise TypeError(f"a {type(agent).__name__} has no stack of options to trace")
+    if hasattr(agent, "check"):
+        agent.check(env)
+    episode = Trace([], [], [])
+    running: list[int] = []  # places in episode.calls
+    steps = rollouts.steps(agent, env, seed=seed, options=options, max_steps=max_steps)
+    for now, step in enumerate(steps):
+        episode.steps.append(step)
+        episode.stacks.append(tuple(agent.stack))
+        del running[agent.resumed :]
+        for depth in range(len(running), len(agent.stack)):
+            running.append(len(episode.calls))
+            episode.calls.append(Call(agent.stack[depth], depth, now, now))
+        for place in running:
+            episode.calls[place] = episode.calls[place]._replace(stop=now + 1)
+    return episode

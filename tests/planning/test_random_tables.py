@@ -1,0 +1,133 @@
+"""The planner against brute force and dense algebra, on seeded random tables."""
+
+import itertools
+import os
+
+import numpy as np
+import pytest
+
+from dense import (
+    every_policys_values,
+    hierarchical_values,
+    option_model,
+    random_table,
+    value_iteration,
+)
+from oomi_gym import Subgoal
+from oomi_gym.planning import plan
+
+SEEDS = range(int(os.environ.get("OOMI_TEST_SEEDS", 40)))
+CLOSE = {"rtol": 1e-8, "atol": 1e-10}
+
+
+def random_subgoals(rng, n):
+    def some(share):
+        return (rng.random(n) < share) | (np.arange(n) == rng.integers(n))
+
+    return {
+        "plain": some(0.1),
+        "overlapping": some(0.4),
+        "restricted": Subgoal(some(0.2), initiation=some(0.7)),
+        "valued": Subgoal(values=rng.integers(-3, 6, n)),
+    }
+
+
+def assert_models_are_true(result):
+    for option in result.options.values():
+        reward, outcomes = option_model(result.mdp, option.policy)
+        np.testing.assert_allclose(option.model.reward, reward, **CLOSE)
+        np.testing.assert_allclose(option.model.transition.toarray(), outcomes, **CLOSE)
+        if option.subgoal.initiation is not None:
+            assert not option.can_start[~option.subgoal.initiation].any()
+
+
+@pytest.mark.parametrize("branches", [1, 3])
+@pytest.mark.parametrize("gamma", [0.5, 0.95])
+def test_discounted_values_models_and_execution(gamma, branches):
+    for seed in SEEDS:
+        rng = np.random.default_rng(seed)
+        n = rng.integers(1, 25)
+        mdp = random_table(rng, n, rng.choice([1, 3, 10]), gamma, branches=branches)
+        result = plan(mdp, random_subgoals(rng, n))
+        np.testing.assert_allclose(result.values, value_iteration(mdp), **CLOSE)
+        np.testing.assert_allclose(hierarchical_values(result), result.values, **CLOSE)
+        assert_models_are_true(result)
+
+
+@pytest.mark.parametrize("branches", [1, 2])
+@pytest.mark.parametrize("rewards", [(-1,), (-1, 0), (0,), (-3, -2, -1, 0, 0, 1)])
+def test_undiscounted_values_are_the_best_of_all_policies(rewards, branches):
+    for seed in SEEDS:
+        rng = np.random.default_rng(seed)
+        n = rng.integers(1, 6)
+        mdp = random_table(rng, n, 2, 1.0, branches=branches, rewards=rewards)
+        subgoals, values = random_subgoals(rng, n), every_policys_values(mdp)
+        if (values == np.inf).any():
+            with pytest.raises(ValueError, match="unbounded"):
+                plan(mdp, subgoals)
+        elif not np.isnan(values).any():
+            result = plan(mdp, subgoals)
+            np.testing.assert_allclose(result.values, values.max(axis=0), **CLOSE)
+            np.testing.assert_allclose(hierarchical_values(result), result.values, **CLOSE)
+            assert_models_are_true(result)
+
+
+def every_option(mdp, goal):
+    """The models of all deterministic options that respect the subgoal and surely stop."""
+    choices = []
+    for s in range(mdp.n_states):
+        barred = goal.initiation is not None and not goal.initiation[s]
+        reached = goal.states is not None and goal.states[s]
+        actions = range(mdp.n_actions) if goal.policy is None else [goal.policy[s].argmax()]
+        if barred or reached or (goal.termination is not None and goal.termination[s]):
+            choices.append([-1])
+        else:
+            choices.append(list(actions) + [-1] * (goal.termination is None))
+    for policy in itertools.product(*choices):
+        try:
+            reward, outcomes = option_model(mdp, np.array(policy))
+        except np.linalg.LinAlgError:
+            continue
+        if mdp.gamma < 1 or np.allclose(outcomes.sum(axis=1), 1):
+            yield reward, outcomes
+
+
+@pytest.mark.parametrize("branches", [1, 2])
+@pytest.mark.parametrize("gamma", [0.8, 1.0])
+def test_every_option_is_the_best_for_its_subgoal(gamma, branches):
+    for seed in SEEDS:
+        rng = np.random.default_rng(seed)
+        mdp = random_table(rng, 4, 2, gamma, branches=branches, rewards=(-2, -1, 0))
+        subgoals, worth = random_subgoals(rng, 4), rng.integers(-3, 6, 4)
+        subgoals["fixed policy"] = Subgoal(values=worth, policy=rng.integers(2, size=4))
+        if gamma < 1:
+            subgoals["fixed stop"] = Subgoal(values=worth, termination=rng.integers(2, size=4))
+        for option in plan(mdp, subgoals).options.values():
+            goal, model = option.subgoal, option.model
+            rewards, outcomes = map(np.array, zip(*every_option(mdp, goal), strict=True))
+            if goal.states is None:
+                best = (rewards + outcomes @ goal.values).max(axis=0)
+                ours = model.reward + model.transition @ goal.values
+                np.testing.assert_allclose(ours, best, **CLOSE)
+                continue
+            chances = outcomes @ goal.states
+            best = chances.max(axis=0)
+            np.testing.assert_allclose(model.transition @ goal.states, best, **CLOSE)
+            assert np.array_equal(option.can_start, (best > 1e-12) & ~goal.states)
+            everywhere_best = np.isclose(chances, best).all(axis=1)
+            np.testing.assert_allclose(model.reward, rewards[everywhere_best].max(axis=0), **CLOSE)
+
+
+@pytest.mark.parametrize("gamma", [0.99, 1.0])
+def test_a_well_mixed_table_is_solved_too(gamma):
+    """Elimination would fill in here, so evaluation iterates."""
+    mdp = random_table(np.random.default_rng(0), 2500, 2, gamma, branches=6, rewards=(-1, -2))
+    result = plan(mdp, {})
+    np.testing.assert_allclose(result.values, value_iteration(mdp), rtol=1e-9)
+
+
+def test_more_subgoals_than_bits_in_a_word():
+    mdp = random_table(np.random.default_rng(1), 150, 3, 0.9, branches=1, end=0.02)
+    result = plan(mdp, {f"at {s}": [s] for s in range(150)})
+    np.testing.assert_allclose(result.values, value_iteration(mdp), **CLOSE)
+    assert_models_are_true(result)
