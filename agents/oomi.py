@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 from oomi_gym import planning
 from oomi_gym.agents.stacks import Stacks, State
+from oomi_gym.checks import fraction
+from oomi_gym.codec import Codec
 from oomi_gym.planning import Option, Plan
 from oomi_gym.planning.memory import Budget, resolve_limit
 from oomi_gym.planning.planner import check_method
@@ -50,12 +52,12 @@ class OOMIAgent:
         memory_limit: float | None = None,
     ) -> None:
         check_method(method)
-        resolve_limit(memory_limit)
+        limit = resolve_limit(memory_limit)
         if isinstance(source, TabularMDP):
-            self.mdp = source if gamma is None else replace(source, gamma=gamma)
+            self.mdp = source if gamma is None else replace(source, gamma=fraction(gamma, "gamma"))
         else:
             _refuse_too_large(source, subgoals, memory_limit)
-            self.mdp = TabularMDP.from_env(source, gamma)
+            self.mdp = TabularMDP.from_env(source, gamma, memory_limit=limit)
         self._subgoals: Mapping[str, Any] | None = self.mdp.subgoals or None
         self._must_discover = isinstance(subgoals, str) and subgoals == DISCOVER
         if self._must_discover:
@@ -178,13 +180,23 @@ class OOMIAgent:
                 f"this plan is for a different table: it has {ours[0]} states and {ours[1]} "
                 f"actions, and the environment has {theirs[0]} and {theirs[1]}"
             )
-        if self._is_loaded and hasattr(env.unwrapped, "P"):
-            table = TabularMDP.from_env(env)
-            if table.fingerprint != self.mdp.fingerprint:
-                raise ValueError(
-                    "this saved plan is for a different table: the environment's transitions or "
-                    "rewards differ from those it was planned on (another goal, noise or map?)"
-                )
+        if self._is_loaded and not self.mdp.codec.reads(self._codec_for(env)):
+            raise ValueError(
+                "this saved plan expects other observations or actions than the environment has; "
+                "pass the environment to OOMIAgent.load"
+            )
+
+    def _codec_for(self, env: gym.Env[Any, Any]) -> Codec:
+        """The environment's codec, provided that its table is the plan's."""
+        if not hasattr(env.unwrapped, "P"):
+            return self.mdp.codec
+        table = TabularMDP.from_env(env, memory_limit=resolve_limit(self._memory_limit))
+        if table.fingerprint != self.mdp.fingerprint:
+            raise ValueError(
+                "this saved plan is for a different table: the environment's transitions or "
+                "rewards differ from those it was planned on (another goal, noise or map?)"
+            )
+        return table.codec
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the plan to a file. An earlier file there is replaced only once this is whole."""
@@ -201,11 +213,10 @@ class OOMIAgent:
         """Read a saved plan, ready to act. With ``env``, refuse it unless it is for that table."""
         plan = load_plan(path, memory_limit)
         agent = cls(plan.mdp, subgoals=plan.subgoals, memory_limit=memory_limit)
-        agent._plan, agent._is_loaded = plan, True
         if env is not None:
             agent.check(env)
-            if hasattr(env.unwrapped, "P"):  # speak this environment's observations and actions
-                agent.mdp = replace(agent.mdp, codec=TabularMDP.from_env(env).codec)
+            agent.mdp = replace(agent.mdp, codec=agent._codec_for(env))
+        agent._plan, agent._is_loaded = replace(plan, mdp=agent.mdp), True
         return agent
 
 

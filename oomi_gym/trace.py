@@ -40,6 +40,31 @@ class Trace:
         """The most options that ran at once."""
         return max(map(len, self.stacks), default=0)
 
+    def outline(self, levels: int | None = None) -> list[str]:
+        """The tree of calls as lines of text, with the actions that each caller took itself."""
+        levels = self.depth if levels is None else levels
+        entries = [
+            (call.start, call.depth, f"{call.name}: {_span(call.start, call.stop)}")
+            for call in self.calls
+            if call.depth < levels
+        ]
+        starts = {call.start for call in self.calls}
+        now = 0
+        while now < len(self.steps):
+            start, stack = now, self.stacks[now]
+            now += 1
+            while now < len(self.steps) and self.stacks[now] == stack and now not in starts:
+                now += 1
+            if len(stack) <= levels:
+                actions = [str(step.action) for step in self.steps[start:now]]
+                listed = " ".join(actions if len(actions) <= 20 else [*actions[:20], "..."])
+                entries.append((start, len(stack), f"action{'s' * (len(actions) > 1)} {listed}"))
+        return ["|  " * depth + text for _, depth, text in sorted(entries)]
+
+
+def _span(start: int, stop: int) -> str:
+    return f"step {stop}" if stop == start + 1 else f"steps {start + 1}-{stop}"
+
 
 def trace(
     agent: Any,

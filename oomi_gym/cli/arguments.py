@@ -1,7 +1,8 @@
 """The arguments that the commands share."""
 
 import ast
-from typing import Annotated, Any
+from pathlib import Path
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -18,6 +19,27 @@ EnvArgs = Annotated[
 ]
 Gamma = Annotated[
     float | None, typer.Option(help="The discount. Default: the environment's own, else 0.99.")
+]
+Method = Annotated[
+    str,
+    typer.Option(
+        help="oomi, the fast planner, or one of the paper's algorithms as it states them: apmi, "
+        "aopmi, oomi-sync, oomi-beta, oomi-pi, policy-iteration."
+    ),
+]
+Subgoals = Annotated[
+    Literal["own", "discover", "none"],
+    typer.Option(
+        help="own: the environment's, or discovered ones if it names none. discover: always "
+        "discovered. none: plan for the overall goal alone."
+    ),
+]
+MemoryLimit = Annotated[
+    float | None,
+    typer.Option(metavar="GIB", help="Refuse to plan past this. Default: 12, or 3/4 of the RAM."),
+]
+Load = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Use this saved plan instead of planning.")
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
