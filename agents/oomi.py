@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oomi_gym import planning
-from oomi_gym.agents.stacks import Stacks, State
+from oomi_gym.agents.stacks import Actor, State
 from oomi_gym.checks import fraction
 from oomi_gym.codec import Codec
 from oomi_gym.planning import Option, Plan
@@ -24,7 +24,7 @@ from oomi_gym.table import TabularMDP
 DISCOVER = "discover"
 
 
-class OOMIAgent:
+class OOMIAgent(Actor):
     """An optimal hierarchical policy for a problem whose table is known.
 
     Args:
@@ -38,8 +38,6 @@ class OOMIAgent:
 
     Attributes:
         mdp: The table.
-        stack: Names of the options that produced the last single action, outermost first.
-        resumed: How many of those were already running before that action.
     """
 
     def __init__(
@@ -51,6 +49,7 @@ class OOMIAgent:
         method: str = "oomi",
         memory_limit: float | None = None,
     ) -> None:
+        super().__init__()
         check_method(method)
         limit = resolve_limit(memory_limit)
         if isinstance(source, TabularMDP):
@@ -67,9 +66,6 @@ class OOMIAgent:
         self._method, self._memory_limit = method, memory_limit
         self._plan: Plan | None = None
         self._is_loaded = False
-        self._stacks = Stacks(0)
-        self.stack: tuple[str, ...] = ()
-        self.resumed = 0
 
     def plan(
         self,
@@ -104,7 +100,7 @@ class OOMIAgent:
             memory_limit=self._memory_limit,
             progress=progress,
         )
-        self._stacks, self.stack, self.resumed = Stacks(0), (), 0
+        self._forget_calls()
         return self
 
     @property
@@ -157,16 +153,9 @@ class OOMIAgent:
         """
         plan = self._planned
         states, batched = self.mdp.codec.states(observation)
-        if state is not None:
-            self._stacks = Stacks.unpack(state, len(states), len(plan.subgoals))
-        elif len(self._stacks) != len(states):
-            self._stacks = Stacks(len(states))
-        actions, resumed = self._stacks.act(plan, states, episode_start)
-        if len(states) == 1:
-            self.stack = tuple(plan.names[column] for column in self._stacks.running[0])
-            self.resumed = resumed[0]
+        actions, state = self._act(plan, states, state, episode_start)
         chosen = self.mdp.codec.actions(actions)
-        return (chosen if batched else chosen[0]), self._stacks.pack()
+        return (chosen if batched else chosen[0]), state
 
     def check(self, env: gym.Env[Any, Any]) -> None:
         """Refuse an environment that the plan is not for. ``evaluate`` calls this.

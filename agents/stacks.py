@@ -62,6 +62,36 @@ class Stacks:
         return stacks
 
 
+class Actor:
+    """Runs a plan's hierarchy, and remembers the calls that are running.
+
+    Attributes:
+        stack: Names of the options that produced the last single action, outermost first.
+        resumed: How many of those were already running before that action.
+    """
+
+    def __init__(self) -> None:
+        self._forget_calls()
+
+    def _forget_calls(self) -> None:
+        self._stacks = Stacks(0)
+        self.stack: tuple[str, ...] = ()
+        self.resumed = 0
+
+    def _act(
+        self, plan: Plan, states: NDArray[np.int64], state: State | None, episode_start: Any
+    ) -> tuple[NDArray[np.int64], State]:
+        if state is not None:
+            self._stacks = Stacks.unpack(state, len(states), len(plan.subgoals))
+        elif len(self._stacks) != len(states):
+            self._stacks = Stacks(len(states))
+        actions, resumed = self._stacks.act(plan, states, episode_start)
+        if len(states) == 1:
+            self.stack = tuple(plan.names[column] for column in self._stacks.running[0])
+            self.resumed = resumed[0]
+        return actions, self._stacks.pack()
+
+
 def _leads_on(mdp: TabularMDP, row: int, state: int) -> bool:
     if not 0 <= row < len(mdp.indptr) - 1:
         return False

@@ -10,12 +10,14 @@ from typing import TYPE_CHECKING, Any
 from oomi_gym import envs
 
 if TYPE_CHECKING:
+    from oomi_gym.agents.learner import OOMILearner
     from oomi_gym.agents.oomi import OOMIAgent
+    from oomi_gym.experiments import compare
     from oomi_gym.rollouts import evaluate
     from oomi_gym.subgoals import Subgoal
     from oomi_gym.table import TabularMDP
 
-__all__ = ["OOMIAgent", "Subgoal", "TabularMDP", "envs", "evaluate"]
+__all__ = ["OOMIAgent", "OOMILearner", "Subgoal", "TabularMDP", "compare", "envs", "evaluate"]
 
 _HOMES = {
     "OOMIAgent": "agents.oomi",

@@ -84,9 +84,8 @@ def steps(
         limit = _fallback_limit(env, _gamma(agent, env, None))
     if seed is not None:
         seed = whole_number(seed, "seed", 0)
-        env.action_space.seed(
-            seed + 1
-        )  # for agents that sample; the same seed would echo the noise
+        # This is for agents that sample. With the same seed they would echo the noise.
+        env.action_space.seed(seed + 1)
     masks = _mask_source(agent, env)
     observation, _ = env.reset(seed=seed, options=options)
     state = None
@@ -139,14 +138,13 @@ def evaluate(
         max_steps: Where to truncate episodes. See ``steps``.
     """
     _require_runnable(agent, env)
-    episodes = whole_number(episodes, "episodes", 1)
-    seeds = np.random.SeedSequence(whole_number(seed, "seed", 0)).generate_state(episodes)
+    seeds = episode_seeds(seed, episodes)
     gamma = _gamma(agent, env, gamma)
     if hasattr(agent, "check"):
         agent.check(env)
     succeeded = _Judge(env)
     rows = []
-    for episode_seed in seeds.tolist():
+    for episode_seed in seeds:
         total, discounted, weight, length = 0.0, 0.0, 1.0, 0
         for step in steps(agent, env, seed=episode_seed, max_steps=max_steps):
             total += step.reward
@@ -156,6 +154,12 @@ def evaluate(
         rows.append((total, discounted, length, succeeded(step), not step.terminated))
     returns, discounted_returns, lengths, successes, cut = map(np.array, zip(*rows, strict=True))
     return Evaluation(returns, discounted_returns, lengths, successes, cut, gamma)
+
+
+def episode_seeds(seed: int, episodes: int) -> list[int]:
+    """The seeds of ``evaluate``'s episodes. More episodes only add to the list."""
+    sequence = np.random.SeedSequence(whole_number(seed, "seed", 0))
+    return list(sequence.generate_state(whole_number(episodes, "episodes", 1)).tolist())
 
 
 class _Judge:

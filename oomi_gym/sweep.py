@@ -17,8 +17,10 @@ class Sweep:
         number: Counts from 1.
         values: The overall goal's values so far, by state. The callback may keep them.
         models: Each subgoal's option model so far.
+        backups: Rows backed up so far, per state.
     """
 
     number: int
     values: NDArray[np.float64]
     models: Mapping[str, Model]
+    backups: float

@@ -130,6 +130,11 @@ class TabularMDP:
             digest.update(np.ascontiguousarray(array).data)
         return digest.hexdigest()
 
+    def start_value(self, values: NDArray[np.float64]) -> float:
+        """Values by state, averaged over the start states."""
+        starts = self.start > 0
+        return float(self.start[starts] @ values[starts])
+
     def transition_rows(self) -> NDArray[np.int64]:
         """The row, ``s * n_actions + a``, of each transition."""
         return np.repeat(np.arange(self.n_states * self.n_actions), np.diff(self.indptr))

@@ -1,11 +1,10 @@
 """The ``oomi-gym`` command. Each subcommand imports what is heavy only when it runs."""
 
 import sys
-from importlib import import_module
-from importlib.util import find_spec
 
 import typer
 
+from oomi_gym.cli import compare, plan, reproduce, run
 from oomi_gym.errors import ConvergenceError
 
 app = typer.Typer(
@@ -22,9 +21,8 @@ def _commands() -> None:
     pass
 
 
-for _name in "plan", "run", "show", "compare", "reproduce":
-    if find_spec(f"{__name__}.{_name}"):
-        app.command()(getattr(import_module(f"{__name__}.{_name}"), _name))
+for _command in plan.plan, run.run, compare.compare, reproduce.reproduce:
+    app.command()(_command)
 
 
 def main() -> None:

@@ -46,8 +46,7 @@ def planned(
 
 def start_value(agent: "OOMIAgent") -> float:
     """V*, averaged over the start states."""
-    starts = agent.mdp.start > 0
-    return float(agent.mdp.start[starts] @ agent.values[starts])
+    return agent.mdp.start_value(agent.values)
 
 
 def for_json(number: float) -> float | str:

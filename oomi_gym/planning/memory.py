@@ -77,6 +77,11 @@ class Budget:
         if self.spare < 0:
             raise self.outgrown()
 
+    def check_room(self, entries: int) -> None:
+        """Refuse to hold this many outcomes at once."""
+        if ENTRY_BYTES * entries > self.spare:
+            raise self.outgrown()
+
     def outgrown(self) -> TooLargeError:
         return TooLargeError(
             f"the option models filled in past the memory limit of {self.limit:.3g} GiB; give the "

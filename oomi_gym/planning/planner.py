@@ -27,6 +27,9 @@ from oomi_gym.table import TabularMDP
 Callback = Callable[[Sweep], object]
 Report = Callable[[str], None]
 
+PAPER_TOLERANCE = 1e-6
+"""The exact finish follows, so the paper's algorithms need not sweep through their slow tail."""
+
 
 def plan(
     mdp: TabularMDP,
@@ -97,17 +100,21 @@ def _by_oomi(
     draft: Draft, finish: Finish, callback: Callback | None, report: Report
 ) -> tuple[int, float]:
     sweeps = Sweeps(draft.moves, draft.rows, draft.goals, draft.mdp.gamma, draft.stale)
+
+    def backups() -> float:
+        return (sweeps.backups + sum(finish.backups.values())) / draft.mdp.n_states
+
     count = 0
     for count in sweeps:
         report(f"planning: sweep {count}")
         if callback is not None:
-            callback(snapshot(count, draft, {}))
+            callback(snapshot(count, backups(), draft, {}))
     for searches in finish.rounds(draft, finish.inexact_columns(draft, sweeps)):
         count += 1
         report(f"planning: sweep {count}, {len(searches)} goals left to make exact")
         if callback is not None:
-            callback(snapshot(count, draft, searches))
-    return count, (sweeps.backups + sum(finish.backups.values())) / draft.mdp.n_states
+            callback(snapshot(count, backups(), draft, searches))
+    return count, backups()
 
 
 def _by_the_paper(
@@ -125,7 +132,8 @@ def _by_the_paper(
         if callback is not None:
             callback(sweep)
 
-    run = ALGORITHMS[method](mdp, goals, callback=after, memory_limit=finish.budget.limit)
+    settings = {"tolerance": PAPER_TOLERANCE, "memory_limit": finish.budget.limit}
+    run = ALGORITHMS[method](mdp, goals, base=None, callback=after, **settings)
     draft = Draft.blank(mdp, {name: goals[name] for name in run.policies})
     draft.reset(draft.stale)
     draft.guesses = dict(enumerate([*run.policies.values(), run.policy]))

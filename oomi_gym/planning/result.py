@@ -14,6 +14,7 @@ from oomi_gym.planning.finish import Solved
 from oomi_gym.planning.graph import Mask
 from oomi_gym.planning.hierarchy import Hierarchy
 from oomi_gym.planning.rows import NO_PATH, Rows
+from oomi_gym.sparse_rows import narrowed
 from oomi_gym.subgoals import Subgoal
 from oomi_gym.table import TabularMDP
 
@@ -113,11 +114,7 @@ class Option:
 
 def model_of(reward: Floats, outcomes: sp.csr_array, stops: Mask) -> Model:
     """``outcomes`` has column t for stopping in t, and n + t for ending in t."""
-    n = len(reward)
-    onward = sp.csr_array(outcomes[:, :n] + sp.diags_array(stops.astype(np.float64)))
-    onward.eliminate_zeros()
-    onward.sort_indices()
-    return Model(np.where(stops, 0.0, reward), onward, outcomes[:, n:])
+    return Model(reward, narrowed(outcomes), np.ones(len(reward), dtype=bool)).within(~stops)
 
 
 def model_of_rows(rows: NDArray[np.void], gamma: float) -> Model:

@@ -14,7 +14,7 @@ from oomi_gym.planning.result import model_of, model_of_rows
 from oomi_gym.sweep import Sweep
 
 
-def snapshot(number: int, draft: Draft, searches: Mapping[int, Search]) -> Sweep:
+def snapshot(number: int, backups: float, draft: Draft, searches: Mapping[int, Search]) -> Sweep:
     """Until the exact finish reaches a column, its values and model are of the pruned actions."""
     rows, solved, gamma = draft.rows.copy(), dict(draft.solved), draft.mdp.gamma
     policies = {column: search.policy for column, search in searches.items()}
@@ -41,7 +41,7 @@ def snapshot(number: int, draft: Draft, searches: Mapping[int, Search]) -> Sweep
         values = np.where(searches[overall].usable.any(axis=1), evaluated(overall)[1], -np.inf)
     else:
         values = rows["reward"][:, overall]
-    return Sweep(number, np.array(values), _Models(list(draft.subgoals), model))
+    return Sweep(number, np.array(values), _Models(list(draft.subgoals), model), backups)
 
 
 class _Models(Mapping[str, Model]):

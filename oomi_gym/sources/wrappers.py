@@ -26,6 +26,7 @@ _WATCHERS = {
         *("RecordEpisodeStatistics", "RecordVideo", "RenderCollection", "TimeLimit"),
     },
     "stable_baselines3": {"Monitor"},
+    "oomi_gym": {"Metered"},
 }
 """Wrappers that leave each transition as it is, by package. Names spare us importing torch."""
 

@@ -5,7 +5,6 @@ import os
 
 import numpy as np
 import pytest
-
 from dense import (
     every_policys_values,
     hierarchical_values,
@@ -13,6 +12,7 @@ from dense import (
     random_table,
     value_iteration,
 )
+
 from oomi_gym import Subgoal
 from oomi_gym.planning import plan
 

@@ -1,0 +1,107 @@
+"""``oomi-gym compare``."""
+
+import re
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from oomi_gym.cli.arguments import EnvArgs, Gamma, parse_pairs
+
+AGENTS = (
+    "Separated by commas. With the table: oomi, value-iteration, ppo-options. Without: "
+    "oomi-learner, q-learning, ppo, maskable-ppo, a2c, dqn, random. Or all, or MODULE:NAME for "
+    "your own."
+)
+
+
+def compare(
+    envs: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="ENV...",
+            help="Gymnasium ids, each with its own arguments if any: NineRooms-v0,level=3.",
+        ),
+    ],
+    agents: Annotated[str, typer.Option(help=AGENTS)] = "oomi,ppo,dqn",
+    steps: Annotated[int, typer.Option(help="Each run's budget of environment steps.")] = 50_000,
+    seeds: Annotated[int, typer.Option(help="How many training seeds.")] = 5,
+    first_seed: Annotated[int, typer.Option(help="The first of them.")] = 0,
+    episodes: Annotated[int, typer.Option(help="Episodes in a run's final evaluation.")] = 50,
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR",
+            help="Where results go, and resume from. Default: a folder in results/ that is named "
+            "after the arguments.",
+        ),
+    ] = None,
+    env_arg: EnvArgs = None,
+    gamma: Gamma = None,
+    setting: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="AGENT.NAME=VALUE",
+            help="An agent's setting, such as ppo.learning_rate=3e-4. Repeatable.",
+        ),
+    ] = None,
+    workers: Annotated[
+        int | None, typer.Option(help="Processes on this machine. Default: one for each core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Send the runs to this Dask scheduler.")
+    ] = None,
+) -> None:
+    """Compare OOMI with Stable-Baselines3 and other baselines, over several seeds."""
+    from oomi_gym import experiments
+    from oomi_gym.experiments.manifest import digest
+
+    problems = [_problem(env) for env in envs]
+    asked: dict[str, Any] = {
+        "env_args": parse_pairs(env_arg),
+        "gamma": gamma,
+        "steps": steps,
+        "seeds": seeds,
+        "first_seed": first_seed,
+        "episodes": episodes,
+        "settings": _settings(setting),
+    }
+    if out is None:
+        stem = re.sub(r"[^\w-]+", "-", problems[0][0])
+        out = Path("results", f"{stem}-{digest(repr([problems, agents, asked]))[:8]}")
+    if ":" in agents:
+        sys.path.append(str(Path.cwd()))  # for MODULE:NAME
+    try:
+        results = experiments.compare(
+            problems, agents, out=out, workers=workers, scheduler=scheduler, **asked
+        )
+    except KeyboardInterrupt:
+        print(f"stopped: finished runs are in {out}, and the same command resumes", file=sys.stderr)
+        raise typer.Exit(130) from None
+    text = f"{results}\n\nIn {out}: results.csv, curves.csv, curves.png, report.html"
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "replace").decode(encoding))
+    if results.failures:
+        print(
+            f"error: {len(results.failures)} runs failed; their tracebacks are in {out / 'runs'}, "
+            "and the same command tries them again",
+            file=sys.stderr,
+        )
+        raise typer.Exit(1)
+
+
+def _problem(text: str) -> tuple[str, dict[str, Any]]:
+    env_id, *pairs = re.split(r",(?=\s*\w+=)", text)
+    return env_id, parse_pairs(pairs, "ENV")
+
+
+def _settings(pairs: list[str] | None) -> dict[str, dict[str, Any]]:
+    settings: dict[str, dict[str, Any]] = {}
+    for key, value in parse_pairs(pairs, "--set").items():
+        agent, _, name = key.rpartition(".")
+        if not agent or not name:
+            raise ValueError(f"--set takes AGENT.NAME=VALUE, and {key!r} is not AGENT.NAME")
+        settings.setdefault(agent, {})[name] = value
+    return settings

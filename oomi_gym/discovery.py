@@ -1,0 +1,138 @@
+"""Subgoals from the transition graph: its bottlenecks, at every scale.
+
+The graph is cut where it is narrowest, and so is each part in turn, until no part has a
+bottleneck. The states on a cut are its doorways. Each doorway is to be reached from the region
+that the cut parted, and doorways whose regions lie apart share one subgoal.
+"""
+
+import heapq
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from oomi_gym.cuts import Ints, Links, Mask, narrowest_cut
+from oomi_gym.subgoals import Subgoal
+from oomi_gym.table import TabularMDP
+
+SMALLEST_REGION = 16
+"""Single actions cross a smaller region about as fast as options would."""
+
+NARROWNESS = 0.5
+"""A cut through w states is a bottleneck if w² is at most this share of its smaller side.
+
+Halving an open square gives 2, whatever its size.
+"""
+
+MOST_DOORWAYS = 3
+"""A cut with more doorways has them gathered into this many groups of neighbours."""
+
+MOST_OUTCOMES = 64
+"""A region gets no option that chance could carry to more outcomes: its model would fill in."""
+
+MOST_SUBGOALS = 63
+SUBGOALS_PER_DOUBLING = 4
+
+
+def discover(mdp: TabularMDP) -> dict[str, Subgoal]:
+    """Find subgoals with initiation sets. The same table always gives the same ones.
+
+    Only which moves are possible counts: not rewards, the discount, the start or the table's own
+    subgoals. A table without bottlenecks gives none.
+
+    Returns:
+        "bottleneck 1", "bottleneck 2" and so on, largest scale first.
+    """
+    n = mdp.n_states
+    links, strays = _graphs(mdp)
+    most = min(MOST_SUBGOALS, SUBGOALS_PER_DOUBLING * n.bit_length())
+    holds, runs = np.zeros((2, n), dtype=np.int64)  # by state, a bit for each subgoal
+    for region, doorways in _bottlenecks(links):
+        area = np.union1d(region, links.around(region))  # with the doorways that lead into it
+        slips = np.setdiff1d(strays.around(area), area) if len(strays.heads) else ()
+        for doorway in doorways:
+            if len(slips) + np.isin(doorway, strays.around(area)).sum() > MOST_OUTCOMES:
+                continue
+            taken = int(np.bitwise_or.reduce(runs[area]))
+            first_free = ~taken & (taken + 1)
+            if first_free.bit_length() <= most:
+                holds[doorway] |= first_free
+                runs[area] |= first_free
+    return {
+        f"bottleneck {g + 1}": Subgoal(holds & 1 << g != 0, initiation=runs & 1 << g != 0)
+        for g in range(int(runs.max()).bit_length())
+    }
+
+
+def _graphs(mdp: TabularMDP) -> tuple[Links, Links]:
+    """The moves that an episode survives, both ways; and where actions with several moves lead.
+
+    In the second graph, n + t stands for ending the episode in state t.
+    """
+    n = mdp.n_states
+    rows = np.repeat(np.arange(n * mdp.n_actions), np.diff(mdp.indptr))
+    origins, outcomes = rows // mdp.n_actions, mdp.successors + np.int64(n) * mdp.ends
+    moves = outcomes != origins
+    lowest = np.minimum.reduceat(np.where(moves, outcomes, 2 * n), mdp.indptr[:-1])
+    highest = np.maximum.reduceat(np.where(moves, outcomes, -1), mdp.indptr[:-1])
+
+    def graph(tails: Ints, heads: Ints) -> Links:
+        matrix = sp.csr_array((np.ones(len(tails), dtype=bool), (tails, heads)), shape=(n, 2 * n))
+        return Links(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64))
+
+    pairs = np.stack([origins, outcomes])[:, moves & ~mdp.ends]
+    by_chance = moves & (lowest < highest)[rows]
+    return graph(pairs.ravel(), pairs[::-1].ravel()), graph(origins[by_chance], outcomes[by_chance])
+
+
+def _bottlenecks(whole: Links) -> Iterator[tuple[Ints, list[Ints]]]:
+    """Each region that has a bottleneck, with the doorways of that bottleneck. Largest first."""
+    degrees = np.diff(whole.indptr)
+    waiting: list[tuple[int, int, Ints, Links]] = []
+
+    def add_parts(region: Ints, links: Links, kept: Mask) -> None:
+        for part, its_links in links.pieces(kept, SMALLEST_REGION):
+            heapq.heappush(waiting, (-len(part), int(region[part[0]]), region[part], its_links))
+
+    add_parts(np.arange(whole.size), whole, np.ones(whole.size, dtype=bool))
+    while waiting:
+        *_, region, links = heapq.heappop(waiting)
+        doorways = _doorways(links, degrees[region])
+        if doorways:
+            yield region, [region[group] for group in _grouped(links, doorways)]
+            kept = np.ones(links.size, dtype=bool)
+            kept[np.concatenate(doorways)] = False
+            add_parts(region, links, kept)
+
+
+def _doorways(links: Links, degrees: Ints) -> list[Ints]:
+    """The states of each passage through the narrowest cut. None unless that is a bottleneck."""
+    links_per_state = max(1.0, len(links.heads) / links.size / 2 - 1)
+    side = narrowest_cut(links, int(links_per_state * np.sqrt(NARROWNESS * links.size / 2)))
+    if side is None:
+        return []
+    on_cut = np.zeros(links.size, dtype=bool)
+    on_cut[links.heads[side[links.tails] != side[links.heads]]] = True
+    doorways = []
+    for passage, _ in links.pieces(on_cut):
+        # Either bank closes the passage. The more hemmed-in one is the door, not the floor by it.
+        banks = passage[side[passage]], passage[~side[passage]]
+        doorways.append(min(banks, key=lambda bank: degrees[bank].sum()))
+    smaller_side = min(np.count_nonzero(side), np.count_nonzero(~side))
+    return doorways if sum(map(len, doorways)) ** 2 <= NARROWNESS * smaller_side else []
+
+
+def _grouped(links: Links, doorways: list[Ints]) -> list[Ints]:
+    """Gather the doorways around a few of them that lie far apart."""
+    if len(doorways) <= MOST_DOORWAYS:
+        return doorways
+    firsts = np.array([doorway[0] for doorway in doorways])
+    nearest, distances = links.distances(firsts[0])[firsts], []
+    for _ in range(MOST_DOORWAYS):
+        distances.append(links.distances(firsts[nearest.argmax()])[firsts])
+        nearest = np.min(distances, axis=0)
+    group = np.argmin(distances, axis=0)
+    return [
+        np.concatenate([doorways[k] for k in np.flatnonzero(group == g)])
+        for g in range(MOST_DOORWAYS)
+    ]

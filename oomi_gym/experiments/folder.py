@@ -1,0 +1,186 @@
+"""An experiment's folder: a stored format that every later release must open.
+
+docs/comparing.md describes it. A change that version 1's reader would misread needs a new
+``VERSION``, and a way up from each older one in ``Folder.manifest``.
+"""
+
+import json
+import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from oomi_gym.files import atomic_write
+
+FORMAT = "oomi-gym experiment"
+VERSION = 1
+
+Key = tuple[str, str, int]
+"""A run's problem, agent and seed."""
+
+METRICS = "discounted_return", "return", "success_rate", "episode_length", "env_steps", "seconds"
+
+_NUMBER = int | float
+_MANIFEST = {
+    "digest": str,
+    "settings": {
+        "steps": int,
+        "seeds": [int],
+        "episodes": int,
+        "problems": [{"name": str, "gamma": _NUMBER}],
+        "agents": [{"name": str, "table": bool, "subgoals": bool, "settings": dict}],
+    },
+    "problems": [
+        {"name": str, "family": str, "states": int | None, "v_star": _NUMBER | None, "skips": dict}
+    ],
+    "versions": dict,
+}
+_RUN = {
+    "experiment": str,
+    "problem": str,
+    "agent": str,
+    "seed": int,
+    "evaluation_seed": int,
+    "versions": dict,
+    "curve": [{"episodes": int} | dict.fromkeys(METRICS, _NUMBER)],
+}
+
+
+def planned_runs(manifest: dict[str, Any]) -> dict[Key, str]:
+    """Every run of an experiment, with the stem of its file's name."""
+    settings = manifest["settings"]
+    return {
+        (problem["name"], agent["name"], seed): f"p{p}-a{a}-s{seed}"
+        for p, problem in enumerate(manifest["problems"])
+        for a, agent in enumerate(settings["agents"])
+        for seed in settings["seeds"]
+        if agent["name"] not in problem["skips"]
+    }
+
+
+class Folder:
+    """Reads and writes the files from which everything else in the folder is derived."""
+
+    def __init__(self, path: str | os.PathLike[str]):
+        self.path = Path(path)
+        self._manifest = self.path / "experiment.json"
+        self._runs = self.path / "runs"
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Make the folder if need be, and keep other commands out of it."""
+        if self.path.exists() and not self.path.is_dir():
+            raise ValueError(f"{self.path} is a file, not a folder")
+        if not self.is_used():
+            for name in "runs", "results.csv", "curves.csv", "curves.png", "report.html":
+                if (self.path / name).exists():
+                    raise ValueError(
+                        f"{self.path} has {name} but no experiment.json: choose another folder"
+                    )
+        self.path.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(self.path / ".lock")
+        try:
+            lock.acquire(timeout=0)
+        except Timeout:
+            raise ValueError(f"another comparison is running in {self.path}") from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def is_used(self) -> bool:
+        return self._manifest.exists()
+
+    def begin(self, manifest: dict[str, Any]) -> None:
+        _write(self._manifest, manifest)
+
+    def manifest(self) -> dict[str, Any]:
+        if not self.is_used():
+            raise ValueError(f"{self.path} is no experiment's folder: it has no experiment.json")
+        data = _read(self._manifest)
+        if not isinstance(data, dict) or data.get("format") != FORMAT:
+            raise ValueError(f"{self._manifest} is not an {FORMAT}")
+        if data.get("version") != VERSION:
+            raise ValueError(
+                f"{self._manifest} has version {data.get('version')!r}, and this release of "
+                f"oomi-gym reads version {VERSION}"
+            )
+        _check(data, _MANIFEST, f"{self._manifest} is damaged: ")
+        listed = [problem["name"] for problem in data["settings"]["problems"]]
+        if listed != [problem["name"] for problem in data["problems"]]:
+            raise ValueError(f"{self._manifest} is damaged: its two lists of problems differ")
+        return data
+
+    def outcomes(self, manifest: dict[str, Any]) -> dict[Key, dict[str, Any] | str]:
+        """The record of each finished run, and the error of each that failed."""
+        found: dict[Key, dict[str, Any] | str] = {}
+        for key, stem in planned_runs(manifest).items():
+            if (path := self._runs / f"{stem}.json").exists():
+                try:
+                    found[key] = _run(path, key, manifest["digest"])
+                except ValueError as error:
+                    raise ValueError(f"{error}; remove the file to repeat that run") from None
+            elif (path := self._runs / f"{stem}.failed.txt").exists():
+                found[key] = path.read_text(encoding="utf-8", errors="replace")
+        return found
+
+    def store(self, stem: str, outcome: dict[str, Any] | str) -> None:
+        self._runs.mkdir(exist_ok=True)
+        failure = self._runs / f"{stem}.failed.txt"
+        if isinstance(outcome, str):
+            with atomic_write(failure) as file:
+                file.write(outcome.encode(errors="replace"))
+        else:
+            _write(self._runs / f"{stem}.json", outcome)
+            failure.unlink(missing_ok=True)
+
+
+def _run(path: Path, key: Key, digest: str) -> dict[str, Any]:
+    run: dict[str, Any] = _read(path)
+    _check(run, _RUN, f"{path} is damaged: ")
+    if run["experiment"] != digest or (run["problem"], run["agent"], run["seed"]) != key:
+        raise ValueError(f"{path} belongs to another run or experiment")
+    return run
+
+
+def _write(path: Path, data: dict[str, Any]) -> None:
+    with atomic_write(path) as file:
+        file.write(json.dumps(data, indent=1, allow_nan=False).encode() + b"\n")
+
+
+def _read(path: Path) -> Any:
+    try:
+        return json.loads(path.read_bytes(), object_pairs_hook=_no_repeats)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is damaged: {error}") from None
+
+
+def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    data = dict(pairs)
+    if len(data) < len(pairs):
+        raise ValueError("an object has the same key twice")
+    return data
+
+
+def _check(data: Any, shape: Any, fault: str, path: str = "") -> None:
+    """A shape is a type, a dict of shapes, or a list of one shape for a list that is not empty."""
+    kind = type(shape) if isinstance(shape, dict | list) else shape
+    if (
+        not isinstance(data, kind)
+        or data == []
+        or (type(data) is float and not math.isfinite(data))
+    ):
+        raise ValueError(f"{fault}{path or 'its content'} cannot be {data!r:.40}")
+    if isinstance(shape, list):
+        for index, item in enumerate(data):
+            _check(item, shape[0], fault, f"{path}[{index}]")
+    elif isinstance(shape, dict):
+        for key, inner in shape.items():
+            where = f"{path}.{key}".lstrip(".")
+            if key not in data:
+                raise ValueError(f"{fault}{where} is missing")
+            _check(data[key], inner, fault, where)

@@ -1,0 +1,81 @@
+"""Counting an agent's primitive steps, and keeping the table from those that may not have it."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import NDArray
+
+
+class BudgetSpent(BaseException):
+    """Ends training. It is no Exception, so that an agent's own handlers let it through."""
+
+
+class Meter:
+    """One budget of steps for all of a run's training environments.
+
+    ``pause`` is called when each of ``marks`` steps have been taken, just before the next one.
+    """
+
+    def __init__(self, budget: int, marks: Iterable[int], pause: Callable[[], None]):
+        self.steps = 0
+        self._budget, self._marks, self._pause = budget, frozenset(marks), pause
+
+    def charge(self) -> None:
+        if self.steps == self._budget:
+            raise BudgetSpent
+        if self.steps in self._marks:
+            self._pause()
+        self.steps += 1
+
+
+class Metered(gym.Wrapper[Any, Any, Any, Any]):
+    """Charges each step to a meter, and seeds the first episode if the agent does not."""
+
+    def __init__(self, env: gym.Env[Any, Any], meter: Meter, seed: int):
+        super().__init__(env)
+        self._meter = meter
+        self._unused_seed: int | None = seed
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        seed, self._unused_seed = self._unused_seed if seed is None else seed, None
+        return self.env.reset(seed=seed, options=options)
+
+    def step(self, action: Any) -> Any:
+        self._meter.charge()
+        return self.env.step(action)
+
+    def __reduce__(self) -> Any:
+        raise TypeError("a copy of a training environment would escape the budget: use make_env")
+
+
+class Sealed(gym.Env[Any, Any]):
+    """An environment's spaces, steps and masks, with no ``unwrapped.P`` behind them."""
+
+    def __init__(self, env: gym.Env[Any, Any]):
+        self.observation_space, self.action_space = env.observation_space, env.action_space
+        self._env = env
+        self._info: dict[str, Any] = {}
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        super().reset(seed=seed)
+        observation, self._info = self._env.reset(seed=seed, options=options)
+        return observation, self._info
+
+    def step(self, action: Any) -> Any:
+        *outcome, self._info = self._env.step(action)
+        return *outcome, self._info
+
+    def action_masks(self) -> NDArray[np.bool_]:
+        mask = self._info.get("action_mask")
+        if mask is None:
+            mask = self._env.get_wrapper_attr("action_masks")()
+        return np.asarray(mask, dtype=bool)
+
+    def close(self) -> None:
+        self._env.close()

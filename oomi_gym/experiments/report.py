@@ -1,0 +1,71 @@
+"""The files that are derived from the runs: two CSV tables, a plot and the HTML report."""
+
+import base64
+import csv
+import io
+import json
+import warnings
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib
+from matplotlib.figure import Figure
+
+from oomi_gym.experiments import plots, tables
+from oomi_gym.experiments.results import Results
+from oomi_gym.files import atomic_write
+
+
+def write(results: Results, folder: Path) -> None:
+    """Write them all, the tables first."""
+
+    def put(name: str, content: bytes) -> None:
+        with atomic_write(folder / name) as file:
+            file.write(content)
+
+    put("results.csv", _csv(results.rows))
+    put("curves.csv", _csv(results.curves))
+    curves, sizes = plots.learning_curves(results), plots.success_by_size(results)
+    put("curves.png", _image(curves, "png"))
+    source = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
+    page = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined).render(
+        method=tables.method(results),
+        gaps=tables.gaps(results),
+        headings=tables.HEADINGS.values(),
+        sections=tables.sections(results),
+        curves=_embedded(curves),
+        sizes=sizes and _embedded(sizes),
+        settings=results.settings,
+        versions=results._versions,
+        as_json=lambda data: json.dumps(data, ensure_ascii=False),
+    )
+    put("report.html", page.encode(errors="replace"))
+
+
+def _csv(rows: list[dict[str, Any]]) -> bytes:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerows(rows[:1])
+    writer.writerows(map(_inert, row.values()) for row in rows)
+    return text.getvalue().encode()
+
+
+def _inert(cell: Any) -> Any:
+    """An apostrophe keeps a spreadsheet from reading a name as a formula."""
+    formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if formula else cell
+
+
+def _image(figure: Figure, kind: str) -> bytes:
+    image = io.BytesIO()
+    undated = {"Date": None} if kind == "svg" else None
+    with warnings.catch_warnings(), matplotlib.rc_context({"svg.hashsalt": "oomi-gym"}):
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(image, format=kind, dpi=110, metadata=undated)
+    return image.getvalue()
+
+
+def _embedded(figure: Figure) -> str:
+    return "data:image/svg+xml;base64," + base64.b64encode(_image(figure, "svg")).decode()

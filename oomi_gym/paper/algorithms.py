@@ -1,0 +1,216 @@
+"""The algorithms that the paper names. All are called alike: see ``Algorithm``."""
+
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from oomi_gym.algebra import Floats, Model, action_models, best_choices, expectation_model
+from oomi_gym.checks import fraction
+from oomi_gym.errors import ConvergenceError
+from oomi_gym.paper.goals import subgoal_model, true_value_model
+from oomi_gym.paper.iteration import Goal, Update, by_backup, by_evaluation, by_value, sweeps
+from oomi_gym.planning.finish import FAILURE_COST
+from oomi_gym.planning.graph import STOP, Graph
+from oomi_gym.planning.memory import Budget
+from oomi_gym.subgoals import Subgoal, checked_subgoals
+from oomi_gym.sweep import Sweep
+from oomi_gym.table import TabularMDP
+
+Stage = tuple[list[Goal], Update]
+Stages = Callable[[list[Goal], Goal], Iterator[Stage]]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Run:
+    """What an algorithm found.
+
+    Attributes:
+        values: The overall goal's values. They are V* if the base set has the actions.
+        models: Each subgoal's option model.
+        sweeps: The last of which changed nothing.
+        backups: Rows backed up, per state.
+        policy: A greedy choice from the base set, by state.
+        policies: The same for each option, with −1 where it stops.
+    """
+
+    values: Floats
+    models: dict[str, Model]
+    sweeps: int
+    backups: float
+    seconds: float
+    policy: NDArray[np.int32]
+    policies: dict[str, NDArray[np.int32]]
+
+    def __repr__(self) -> str:
+        return (
+            f"<Run: {len(self.models)} options in {self.sweeps:,} sweeps, "
+            f"{self.backups:,.1f} backups per state, {self.seconds:.3g} s>"
+        )
+
+
+class Algorithm:
+    """One of the paper's algorithms, to be called."""
+
+    def __init__(self, stages: Stages, given: str | None = None, options: bool = True) -> None:
+        self._stages, self._given, self._has_options = stages, given, options
+        self.__doc__ = stages.__doc__
+
+    def __call__(
+        self,
+        mdp: TabularMDP,
+        subgoals: Mapping[str, Any] | None = None,
+        *,
+        base: Sequence[Model] | None = None,
+        callback: Callable[[Sweep], object] | None = None,
+        tolerance: float = 1e-11,
+        memory_limit: float | None = None,
+    ) -> Run:
+        """Sweep until nothing changes.
+
+        Args:
+            subgoals: As for ``OOMIAgent``. By default the table's own.
+            base: The models to compose from. By default the actions'.
+            callback: Gets a ``Sweep`` after each sweep. It may raise to end the run.
+            tolerance: A goal is finished once a sweep changes no value by this share of itself.
+                Outcomes below a hundredth of it are left out of the models.
+            memory_limit: In GiB. By default 12, or three quarters of the machine's memory.
+        """
+        began = time.perf_counter()
+        if not isinstance(mdp, TabularMDP):
+            raise TypeError(f"mdp must be a TabularMDP, such as from_env gives, not {mdp!r:.60}")
+        tolerance, n = fraction(tolerance, "tolerance"), mdp.n_states
+        wanted = (mdp.subgoals or {}) if subgoals is None else subgoals
+        wanted = wanted if self._has_options else {}
+        count = len(wanted) if isinstance(wanted, Mapping) else 0
+        needed = 70 * len(mdp.successors) + 50 * n * (count + 8)
+        budget = Budget(memory_limit, needed, f"{n:,} states with {count} subgoals")
+        base = action_models(mdp) if base is None else list(base)
+        overall = Goal(true_value_model(mdp), np.ones(n, dtype=bool), base)
+        best_choices(base, overall.subgoal)  # refuses other sizes
+        checked = checked_subgoals(wanted, n, len(base))
+        if self._given == "policy" and all(goal.policy is None for goal in checked.values()):
+            raise ValueError(
+                "oomi-pi finds where to stop a given policy, and no subgoal has one: "
+                "pass Subgoal(..., policy=...) from Python"
+            )
+        penalty = _penalty(mdp, overall, tolerance)
+        goals = {name: self._goal(mdp, goal, base, penalty) for name, goal in checked.items()}
+
+        number = backups = 0
+        for stage, update in self._stages(list(goals.values()), overall):
+            for done in sweeps(stage, update, tolerance, budget):
+                number, backups = number + 1, backups + done
+                if callback is not None:
+                    models = {name: goal.model for name, goal in goals.items()}
+                    callback(Sweep(number, overall.values.copy(), models, backups / n))
+        for name, goal in goals.items():
+            _check_stopped(name, goal)
+        return Run(
+            _without_the_bound(overall),
+            {name: goal.model for name, goal in goals.items()},
+            number,
+            backups / n,
+            time.perf_counter() - began,
+            best_choices(base, overall.worth())[0],
+            {name: _policy(goal, checked[name]) for name, goal in goals.items()},
+        )
+
+    def _goal(self, mdp: TabularMDP, given: Subgoal, base: Sequence[Model], penalty: float) -> Goal:
+        region = np.ones(mdp.n_states, dtype=bool) if given.initiation is None else given.initiation
+        goal = Goal(subgoal_model(mdp, given, penalty=penalty), region, base, given.termination)
+        # Another option would run past a given β, or depart from a given π.
+        if given.policy is not None:
+            goal.base, goal.calls = [expectation_model(given.policy, base)], "itself"
+        if given.termination is not None:
+            goal.calls = "itself" if np.isin(given.termination, (0, 1)).all() else "none"
+        elif self._given == "termination" and given.states is not None and given.policy is None:
+            graph = Graph(mdp)
+            usable = np.repeat(region[:, None], mdp.n_actions, axis=1)
+            goal.termination = 1.0 * (graph.toward(usable, given.states, given.states) == STOP)
+        return goal
+
+
+def _flat(_: list[Goal], overall: Goal) -> Iterator[Stage]:
+    """Action-policy model iteration: equation 9, which is value iteration."""
+    overall.calls = "none"
+    yield [overall], by_value
+
+
+def _two_levels(options: list[Goal], overall: Goal) -> Iterator[Stage]:
+    """Action-option-policy model iteration: equation 15 for each subgoal, then equation 12."""
+    for goal in *options, overall:
+        goal.calls = "none"
+    yield options, by_backup
+    overall.base = [*overall.base, *(goal.model for goal in options)]
+    yield [overall], by_value
+
+
+def _composing(options: list[Goal], overall: Goal) -> Iterator[Stage]:
+    """Option-option model iteration: equation 22, with 20 or 21 where β or π is given."""
+    yield [*options, overall], by_backup
+
+
+def _evaluating(options: list[Goal], overall: Goal) -> Iterator[Stage]:
+    """The policy-iteration form: improve every option, and evaluate it exactly (equation 16)."""
+    yield [*options, overall], by_evaluation
+
+
+apmi = Algorithm(_flat, options=False)
+aopmi = Algorithm(_two_levels)
+oomi = Algorithm(_composing)
+oomi_beta = Algorithm(_composing, given="termination")
+oomi_pi = Algorithm(_composing, given="policy")
+policy_iteration = Algorithm(_evaluating)
+
+ALGORITHMS = {
+    "apmi": apmi,
+    "aopmi": aopmi,
+    "oomi-sync": oomi,
+    "oomi-beta": oomi_beta,
+    "oomi-pi": oomi_pi,
+    "policy-iteration": policy_iteration,
+}
+"""By the names that ``OOMIAgent`` and the command line take as the method."""
+
+
+def _penalty(mdp: TabularMDP, overall: Goal, tolerance: float) -> float:
+    """For missing a subgoal: far above any cost, yet too low for a dropped outcome to matter."""
+    bound = overall.subgoal.reward
+    by_step = min(FAILURE_COST, 1 / max(tolerance, 1e-300)) * (np.abs(mdp.rewards).max() or 1)
+    return float(max(by_step, -10 * bound[np.isfinite(bound)].min(initial=0.0)))
+
+
+def _policy(goal: Goal, given: Subgoal) -> NDArray[np.int32]:
+    chosen = best_choices(goal.base, goal.worth())[0]
+    if given.policy is not None:
+        chosen = given.policy.argmax(axis=1)
+    return np.where((goal.stops() == 1) | ~goal.region, STOP, chosen).astype(np.int32)
+
+
+def _check_stopped(name: str, goal: Goal) -> None:
+    if goal.termination is not None and goal.calls != "all":
+        model = goal.model
+        barred = np.concatenate([(goal.termination == 0) & goal.region, np.zeros(model.n_states)])
+        for state in np.flatnonzero(model.outcomes @ barred > 1e-6)[:1]:
+            raise ConvergenceError(
+                f"subgoal {name!r}: from state {state} the option puts off its termination for "
+                "ever; use a gamma below 1"
+            )
+
+
+def _without_the_bound(overall: Goal) -> Floats:
+    """The values, unless G⁻ is what some of them are made of, as it can be without the actions."""
+    n = len(overall.values)
+    stuck = ~np.any([option.can_start for option in overall.base], axis=0)
+    if stuck.any():
+        onward = np.concatenate([stuck, np.zeros(n)])
+        for option in overall.base:
+            for state in np.flatnonzero(option.can_start & (option.outcomes @ onward > 0))[:1]:
+                raise ValueError(
+                    f"from state {state} the base set leads where none of it can start"
+                )
+    return np.where(stuck, -np.inf, overall.values)

@@ -1,0 +1,163 @@
+"""The twelve equations of Tables 1 and 2, which are one:
+
+    M  =  head @ tail
+
+The head is E_π(O) for a given policy, or else the argmax over the base set. The tail is E_β(I, M)
+for a given termination, or else the better of I and M in each outcome state. With the actions as
+the base set this is Table 1, and with any other it is Table 2. ⟨·, 0⟩ is β = 0.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from oomi_gym.algebra import (
+    Model,
+    argmax_model,
+    best_choices,
+    expectation_model,
+    termination_model,
+    value_model,
+)
+from oomi_gym.errors import ConvergenceError
+from oomi_gym.paper.evaluation import repeated, resting_states
+from oomi_gym.sparse_rows import ROUNDING
+from oomi_gym.subgoals import policy_matrix, state_mask, termination_vector
+
+MOST_ROUNDS = 10_000
+
+
+def backup(
+    model: Model,
+    base: Sequence[Model],
+    subgoal: Model | None = None,
+    *,
+    policy: ArrayLike | None = None,
+    termination: ArrayLike | None = None,
+) -> Model:
+    """The right-hand side of an equation, at M = ``model``. Arguments are as in ``solve``.
+
+    Equation 22 is ``backup(M[g], [*base, *M], G[g])``.
+    """
+    goal = _goal(base, subgoal, policy, termination)
+    beta = best_stops(model, goal) if termination is None else termination
+    tail = termination_model(beta, model)
+    head = argmax_model(base, tail @ goal) if policy is None else expectation_model(policy, base)
+    return head @ tail
+
+
+def best_stops(model: Model, subgoal: Model) -> NDArray[np.bool_]:
+    """The choice of B in {I, M}: stop in each state s where s G ≥ s M G."""
+    going_on = (model @ subgoal).reward
+    return np.asarray(going_on - ROUNDING * np.abs(going_on) <= subgoal.reward)
+
+
+def solve(
+    base: Sequence[Model],
+    subgoal: Model | None = None,
+    *,
+    policy: ArrayLike | None = None,
+    termination: ArrayLike | None = None,
+    initiation: Any = None,
+) -> Model:
+    """An equation's fixed point, by exact evaluation and improvement. What is None is optimised.
+
+    Args:
+        base: The action models, or any option models.
+        subgoal: The value model G. Without it ``termination`` must be 0, and the result is a
+            policy model, or else ``policy`` and ``termination`` must both be given.
+        policy: π: an index into ``base`` for each state, or probabilities by state and index.
+        termination: β: one chance of stopping, or one for each state.
+        initiation: Where the option can start. It also stops on leaving these states.
+    """
+    goal = _goal(base, subgoal, policy, termination)
+    n = goal.n_states
+    inside = np.ones(n, bool) if initiation is None else state_mask(initiation, n, "initiation")
+    beta = np.ones(n) if termination is None else termination_vector(termination, n)
+    forever = subgoal is None and not beta.any() and inside.all()
+    if policy is None:
+        choices = [option.within(inside) for option in base]
+        head = _any_of(choices)  # it stops or ends for certain, if any policy does
+        if forever:
+            choices.append(value_model(np.zeros(n)).within(resting_states(base)))
+    else:
+        _check_startable(policy, base, inside & (beta < 1) & (termination is not None))
+        choices, head = [], expectation_model(policy, base).within(inside)
+    if forever:
+        _check_covered(base, head)
+
+    for _ in range(MOST_ROUNDS):
+        model = repeated(head, beta)
+        new_beta = beta if termination is not None else _no_worse_stops(model, goal, beta)
+        value = termination_model(new_beta, model) @ goal
+        if np.array_equal(new_beta, beta) and not best_choices([head, *choices], value)[0].any():
+            return (
+                value_model(np.where(model.can_start, model.reward, -np.inf)) if forever else model
+            )
+        head, beta = argmax_model([head, *choices], value), new_beta
+    raise ConvergenceError(f"the option was still changing after {MOST_ROUNDS:,} rounds")
+
+
+def option_model(
+    base: Sequence[Model], policy: ArrayLike, termination: ArrayLike, initiation: Any = None
+) -> Model:
+    """O⟨π, β⟩, the exact model of an option, which can join a base set (equations 14 and 16)."""
+    if policy is None or termination is None:
+        raise TypeError("an option needs both a policy and a termination; solve optimises either")
+    nothing = value_model(np.zeros(_goal(base, None, policy, termination).n_states))
+    return solve(base, nothing, policy=policy, termination=termination, initiation=initiation)
+
+
+def policy_model(base: Sequence[Model], policy: ArrayLike) -> Model:
+    """Π_π, the value model of following a policy for ever (equations 8 and 11)."""
+    if policy is None:
+        raise TypeError("policy_model needs a policy; solve(base, termination=0) finds the best")
+    return solve(base, policy=policy, termination=0)
+
+
+def _goal(base: Sequence[Model], subgoal: Model | None, policy: Any, termination: Any) -> Model:
+    if not isinstance(base, Sequence) or not base or not isinstance(base[0], Model):
+        raise TypeError(f"base must be a list of models, as action_models gives, not {base!r:.60}")
+    if subgoal is None:
+        if termination is None or (policy is None and np.any(termination)):
+            raise ValueError("optimising an option that may stop needs a subgoal value model")
+        subgoal = value_model(np.zeros(base[0].n_states))
+    if not isinstance(subgoal, Model) or subgoal.at_end is None:
+        raise TypeError(f"subgoal must be a value model, not {subgoal!r:.60}")
+    best_choices(base[:1], subgoal)  # refuses other sizes
+    return subgoal
+
+
+def _no_worse_stops(model: Model, goal: Model, beta: NDArray[Any]) -> NDArray[np.float64]:
+    """Values only rise, so a state in which going on was better stays so."""
+    return np.asarray(beta * best_stops(model, goal), dtype=np.float64)
+
+
+def _any_of(options: Sequence[Model]) -> Model:
+    """Choose uniformly among the options that can start."""
+    best_choices(options, value_model(np.zeros(options[0].n_states)))  # refuses other sizes
+    weights = np.column_stack([option.can_start for option in options]).astype(float)
+    weights[~weights.any(axis=1), 0] = 1
+    return expectation_model(weights / weights.sum(axis=1, keepdims=True), options)
+
+
+def _check_startable(policy: ArrayLike, base: Sequence[Model], runs: NDArray[np.bool_]) -> None:
+    weights = policy_matrix(policy, len(runs), len(base))
+    for index, option in enumerate(base):
+        if option.n_states == len(runs):
+            for state in np.flatnonzero((weights[:, index] > 0) & runs & ~option.can_start)[:1]:
+                raise ValueError(
+                    f"the policy chooses option {index} in state {state}, where it cannot start"
+                )
+
+
+def _check_covered(base: Sequence[Model], head: Model) -> None:
+    """A policy that never stops needs a next option wherever one can leave it."""
+    n = head.n_states
+    for option in base:
+        reached = option.outcomes[option.can_start].indices
+        reached = reached[reached < n]
+        for state in reached[~head.can_start[reached]][:1]:
+            raise ValueError(f"the base set can lead to state {state}, where none of it can start")

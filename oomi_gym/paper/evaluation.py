@@ -1,0 +1,85 @@
+"""The exact fixed point of equation 16, M = O E_β(I, M), by eliminating states."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy.sparse.csgraph import connected_components
+
+from oomi_gym import sparse_rows
+from oomi_gym.algebra import Floats, Model
+from oomi_gym.planning.dissection import dissection_order
+from oomi_gym.planning.elimination import eliminate, outcome_rows, totals
+
+LEAK = 1e-13
+"""A row that lacks less than this lacks it by rounding, and not by discounting."""
+
+
+def repeated(head: Model, beta: Floats) -> Model:
+    """The model of applying ``head`` again and again, until β stops it or it cannot start."""
+    n = head.n_states
+    going_on = np.concatenate([np.where(head.can_start, 1 - beta, 0), np.zeros(n)])
+    inside = _scaled(head.outcomes, going_on)[:, :n]
+    outside = _scaled(head.outcomes, 1 - going_on)
+    exits = outside.sum(axis=1) + _discounted_away(head)
+    endless = _endless(inside, exits)
+    for state in np.flatnonzero(endless & (head.reward != 0))[:1]:
+        raise ValueError(
+            f"from state {state} the option can go on for ever, undiscounted and with rewards that "
+            "never settle, so it has no model; use a gamma below 1"
+        )
+    inside, exits = _scaled(inside.T, ~endless).T.tocsr(), exits + endless
+
+    links = (inside + inside.T).tocsr()
+    order = dissection_order(links.indptr.astype(np.int64), links.indices.astype(np.int32))
+    most = sparse_rows.MOST_ENTRIES
+    fits, *factors = eliminate(*_arrays(inside[order][:, order]), exits[order], most, 2**62)
+    if fits:
+        fits, *rows = outcome_rows(*factors, *_arrays(outside[order]), 2 * n, most)
+    if not fits:
+        sparse_rows.check_entries(most + 1, "the option's model")
+    place = np.argsort(order)
+    first, last, outcomes, chances = rows
+    sizes = (last - first)[place]
+    indptr = np.concatenate([[0], np.cumsum(sizes)])
+    kept = np.repeat(first[place] - indptr[:-1], sizes) + np.arange(indptr[-1])
+    result = sp.csr_array((chances[kept], outcomes[kept], indptr), shape=(n, 2 * n))
+    reward = totals(*factors, head.reward[order])[place]
+    return Model(reward, sparse_rows.narrowed(result), head.can_start)
+
+
+def resting_states(base: Sequence[Model]) -> NDArray[np.bool_]:
+    """Where some policy can go on for ever, undiscounted and unpaid, which is worth 0."""
+    n = base[0].n_states
+    free = [o.can_start & (o.reward == 0) & (_discounted_away(o) == 0) for o in base]
+    resting = np.any(free, axis=0)
+    while resting.any():
+        away = np.concatenate([~resting, np.ones(n)])
+        stays = [ok & (option.outcomes @ away == 0) for ok, option in zip(free, base, strict=True)]
+        if np.array_equal(still := np.any(stays, axis=0), resting):
+            break
+        resting = still
+    return np.asarray(resting)
+
+
+def _discounted_away(model: Model) -> Floats:
+    lack = 1 - model.outcomes.sum(axis=1)
+    return np.where(lack > LEAK, lack, 0.0)
+
+
+def _endless(inside: sp.csr_array, exits: Floats) -> NDArray[np.bool_]:
+    """The states of the classes that are never left."""
+    _, component = connected_components(inside, connection="strong")
+    origins, targets = (component[end] for end in inside.nonzero())
+    return ~np.isin(component, np.concatenate([origins[origins != targets], component[exits > 0]]))
+
+
+def _scaled(rows: sp.csr_array, by_column: NDArray[np.generic]) -> sp.csr_array:
+    scaled = sp.csr_array(rows @ sp.diags_array(by_column.astype(np.float64)))
+    scaled.eliminate_zeros()
+    return scaled
+
+
+def _arrays(rows: sp.csr_array) -> tuple[NDArray[np.int64], NDArray[np.int32], Floats]:
+    return rows.indptr.astype(np.int64), rows.indices.astype(np.int32), rows.data
