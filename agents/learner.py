@@ -27,7 +27,7 @@ class OOMILearner(Actor):
     """A model-based learner that knows only what ``reset`` and ``step`` told it.
 
     It goes to actions that it has tried too seldom, and follows its plan when it can reach none.
-    ``predict`` runs the hierarchy that OOMI finds for the estimated table, with discovered subgoals.
+    ``predict`` runs the hierarchy that OOMI finds for the estimated table and its bottlenecks.
 
     Args:
         env: Any environment with ``Discrete`` actions and finitely many observations.

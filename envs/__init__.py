@@ -9,12 +9,14 @@ from gymnasium.envs.registration import load_env_creator
 from oomi_gym.envs.grid_map import GridMapEnv
 from oomi_gym.envs.hanoi import TowerOfHanoiEnv
 from oomi_gym.envs.nine_rooms import NineRoomsEnv
+from oomi_gym.envs.options import OptionsAsActions
 from oomi_gym.envs.wrappers import FactoredObservation, factored
 
 __all__ = [
     "FactoredObservation",
     "GridMapEnv",
     "NineRoomsEnv",
+    "OptionsAsActions",
     "TowerOfHanoiEnv",
     "factored",
     "make",

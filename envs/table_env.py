@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 from oomi_gym.envs.base import TabularEnv
 from oomi_gym.envs.transitions import Rows
@@ -9,7 +10,7 @@ from oomi_gym.table import TabularMDP
 
 
 def fallback_steps(n_states: int, gamma: float) -> int:
-    """A step limit for a problem that has none: 1,000, or more for many states or a long horizon."""
+    """A step limit where there is none: 1,000, or more for many states or a long horizon."""
     horizon = math.log(1e-4) / math.log(gamma) if 0 < gamma < 1 else 0
     return max(1000, 20 * n_states, min(math.ceil(horizon), 100_000))
 
@@ -30,7 +31,7 @@ class _TableDynamics:
     def rows(self, states: range) -> Rows:
         mdp = self._mdp
         indptr = mdp.indptr[states.start * mdp.n_actions : states.stop * mdp.n_actions + 1]
-        columns = mdp.probabilities, mdp.successors, mdp.rewards, mdp.ends
+        columns: list[Any] = [mdp.probabilities, mdp.successors, mdp.rewards, mdp.ends]
         return Rows(indptr - indptr[0], *(column[indptr[0] : indptr[-1]] for column in columns))
 
     def table(self, gamma: float, memory_limit: float | None) -> TabularMDP:

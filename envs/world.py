@@ -90,7 +90,8 @@ class World(ABC):
         chances, successors, rewards, ends = self.outcomes(np.arange(states.start, states.stop))
         kept = np.flatnonzero(chances)
         indptr = np.searchsorted(kept, np.arange(0, chances.size + 1, chances.shape[-1]))
-        return Rows(indptr, *(array.take(kept) for array in (chances, successors, rewards, ends)))
+        columns: list[Any] = [array.take(kept) for array in (chances, successors, rewards, ends)]
+        return Rows(indptr, *columns)
 
     def table(self, gamma: float, memory_limit: float | None) -> TabularMDP:
         """The whole table, written chunk by chunk into its final arrays."""
@@ -98,7 +99,8 @@ class World(ABC):
         room = n * (self.most_noisy_transitions if self.noise else m)
         _check_table_size(n, 21 * room + 8 * n * (m + 1), memory_limit)
         indptr = np.zeros(n * m + 1, dtype=np.int64)
-        columns = [np.empty(room, kind) for kind in (np.float64, np.int32, np.float64, np.bool_)]
+        kinds = np.float64, np.int32, np.float64, np.bool_
+        columns: list[Any] = [np.empty(room, kind) for kind in kinds]
         filled = 0
         for first in range(0, n, _CHUNK):
             pointers, *parts = self.rows(range(first, min(first + _CHUNK, n)))

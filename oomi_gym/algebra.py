@@ -2,7 +2,7 @@
 
 A model is a reward by state and a discounted distribution over outcomes. An outcome is a state in
 which the episode goes on, or one in which it ended. The second kind is kept because a subgoal can
-be met on the last step. It passes through every later model unchanged, until a value model prices it.
+be met on the last step. It passes through later models unchanged, until a value model prices it.
 """
 
 from collections.abc import Sequence

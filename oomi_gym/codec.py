@@ -100,12 +100,8 @@ class Codec:
         except TypeError as error:
             raise ValueError(f"these arrays describe no codec: {error}") from None
         by_state = [array for array in (codec.keys, codec.observations) if array is not None]
-        if (
-            np.shape(codec.sizes) != np.shape(codec.weights)
-            or any(  # type: ignore[arg-type]
-                np.shape(array)[:1] != (codec.n_states,) for array in by_state
-            )
-        ):
+        factors = {np.shape(values.get(name, 0)) for name in ("sizes", "weights")}
+        if len(factors) > 1 or any(np.shape(array)[:1] != (codec.n_states,) for array in by_state):
             raise ValueError("these arrays describe no codec: their shapes disagree")
         return codec
 

@@ -39,9 +39,7 @@ class Subgoal:
             raise ValueError("a Subgoal takes either states or values, and not both")
 
 
-def checked_subgoals(
-    subgoals: Mapping[str, Any], n_states: int, n_actions: int
-) -> dict[str, Subgoal]:
+def checked_subgoals(subgoals: object, n_states: int, n_actions: int) -> dict[str, Subgoal]:
     """Validate subgoals as users give them, and spell each one out over all states.
 
     In the result ``states`` and ``initiation`` are Boolean masks, ``values`` and ``termination``

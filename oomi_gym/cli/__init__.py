@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from oomi_gym.cli import compare, plan, reproduce, run
+from oomi_gym.cli import compare, plan, reproduce, run, show
 from oomi_gym.errors import ConvergenceError
 
 app = typer.Typer(
@@ -21,7 +21,7 @@ def _commands() -> None:
     pass
 
 
-for _command in plan.plan, run.run, compare.compare, reproduce.reproduce:
+for _command in plan.plan, run.run, show.show, compare.compare, reproduce.reproduce:
     app.command()(_command)
 
 

@@ -12,7 +12,7 @@ from oomi_gym.cli.arguments import parse_pairs
 if TYPE_CHECKING:
     from oomi_gym.agents.oomi import OOMIAgent
 
-_SUBGOALS: dict[str, Any] = {"own": None, "discover": "discover", "none": {}}
+SUBGOALS: dict[str, Any] = {"own": None, "discover": "discover", "none": {}}
 
 
 def environment(env_id: str, env_arg: list[str] | None) -> gym.Env:
@@ -34,7 +34,7 @@ def planned(
 
     if load is None:
         kept = None if reuse is None else OOMIAgent.load(reuse, memory_limit=memory_limit)
-        choices = {"subgoals": _SUBGOALS[subgoals], "method": method, "memory_limit": memory_limit}
+        choices = {"subgoals": SUBGOALS[subgoals], "method": method, "memory_limit": memory_limit}
         return OOMIAgent(env, gamma=gamma, **choices).plan(kept)
     if (method, subgoals) != ("oomi", "own"):
         raise ValueError("--method and --subgoals are for planning, and --load does not plan")

@@ -14,8 +14,6 @@ from oomi_gym.progress import status
 if TYPE_CHECKING:
     from oomi_gym.paper.table3 import Entry
 
-_TITLES = {"hanoi": "Tower of Hanoi, by discs", "rooms": "Nine Rooms, by level"}
-
 
 def reproduce(
     max_discs: Annotated[int, typer.Option(help="The largest Hanoi, to 12. 0 skips it.")] = 12,
@@ -32,12 +30,12 @@ def reproduce(
     if plot is not None:
         from oomi_gym.pictures import saving, table3_plot
 
-        saving.check_still(plot)
+        saving.checked(plot)
     entries: list[Entry] = []
     with status() as report:
         for row in table3.reproduce(max_discs, max_level, report):
             text = _line(row)
-            if not entries or _title(entries[-1]) != _title(row[0]):
+            if not entries or entries[-1].title != row[0].title:
                 text = f"{_heading(row)}\n{text}"
             print(text, file=sys.stderr if as_json else sys.stdout, flush=True)
             entries += row
@@ -49,20 +47,16 @@ def reproduce(
         print(
             "\nThe paper's figures are in brackets. Sweeps are counted until the start state's "
             f"value is\nwithin {table3.ACCURACY:.0%} of V*, plus one to confirm. Backups are per "
-            f"state, and a goal gets none once a sweep\nhas changed no value by {table3.TOLERANCE:g}"
-            " of itself."
+            f"state, and a goal gets none once a sweep\nhas changed no value by "
+            f"{table3.TOLERANCE:g} of itself."
         )
     if plot is not None:
         saving.save_still(table3_plot.draw(entries), plot)
 
 
-def _title(entry: "Entry") -> str:
-    return f"{'Stochastic' if entry.stochastic else 'Deterministic'} {_TITLES[entry.problem]}"
-
-
 def _heading(row: "list[Entry]") -> str:
     columns = [f"{entry.method.upper() + ' sweeps':>14}{'backups':>15}{'s':>7}" for entry in row]
-    return f"\n{_title(row[0])}\n N" + "".join(columns)
+    return f"\n{row[0].title}\n N" + "".join(columns)
 
 
 def _line(row: "list[Entry]") -> str:

@@ -32,7 +32,7 @@ def true_value_model(mdp: TabularMDP) -> Model:
     if mdp.gamma < 1:
         return value_model(np.full(n, lower_bound(mdp)))
     graph, budget = Graph(mdp), Budget(None, 0, "G⁻")
-    rests = find_loops(graph, budget).free.any(axis=1)
+    rests = find_loops(graph, budget).rests
     usable = graph.surely_ending(np.ones(graph.shape, dtype=bool), rests)
     chain = Chain(graph, graph.toward(usable, rests), 1.0, budget)
     worst = min(0.0, chain.evaluate(Objective(1.0, 0.0, np.zeros(n), 1.0))[0].min())

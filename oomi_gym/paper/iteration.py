@@ -111,7 +111,7 @@ def sweeps(
             _accept(goal, model, tolerance)
 
         in_parallel(advance, waiting)
-        yield sum(np.count_nonzero(goal.region) for goal in waiting)
+        yield sum(int(goal.region.sum()) for goal in waiting)
     raise ConvergenceError(f"values were still changing after {MOST_SWEEPS:,} sweeps")
 
 

@@ -74,6 +74,11 @@ class Entry:
     paper_iterations: int
     paper_backups: int
 
+    @property
+    def title(self) -> str:
+        name = "Tower of Hanoi" if self.problem == "hanoi" else "Nine Rooms"
+        return f"{'Stochastic' if self.stochastic else 'Deterministic'} {name}"
+
 
 def reproduce(
     max_discs: int = MOST_DISCS,

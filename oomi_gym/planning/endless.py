@@ -22,6 +22,11 @@ class Loops:
     free: Mask  # in loops that pay nothing
     balanced: Mask  # paying, in loops whose gains and costs cancel
 
+    @property
+    def rests(self) -> Mask:
+        """The states in which the agent can stay on for ever, at no cost."""
+        return np.asarray(self.free.any(axis=1))
+
 
 class _SearchForGain(Search):
     def without_traps(self, policy: Policy, trapped: Mask) -> Policy:

@@ -49,7 +49,7 @@ class Finish:
         overall = draft.rows[:, -1]
         inexact[-1] |= overall["steps"].max() == NO_PATH
         if self.loops.free.any():  # resting for ever may beat the best way to the end
-            inexact[-1] |= (overall["reward"][self.loops.free.any(axis=1)] < 0).any()
+            inexact[-1] |= (overall["reward"][self.loops.rests] < 0).any()
         return [int(column) for column in np.flatnonzero(inexact & is_open)]
 
     def rounds(self, draft: Draft, columns: list[int]) -> Iterator[dict[int, Search]]:

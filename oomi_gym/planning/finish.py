@@ -77,9 +77,9 @@ def finish_overall(graph: Graph, loops: Loops, guess: Policy, budget: Budget) ->
     """Find V* and the optimal actions that lead toward the episode's end."""
     n, gamma = graph.mdp.n_states, graph.mdp.gamma
     nothing, everything = np.zeros(n), np.ones(graph.shape, dtype=bool)
-    rests = loops.free.any(axis=1)
+    rests = loops.rests
     usable = graph.surely_ending(everything, rests) if gamma == 1 else everything.copy()
-    doomed = ~usable.any(axis=1)
+    doomed: Mask = np.asarray(~usable.any(axis=1))
     for state in np.flatnonzero(doomed & loops.balanced.any(axis=1))[:1]:
         raise ValueError(
             f"state {state} has no value at gamma = 1: it cannot be sure to end, and is on a cycle "
@@ -122,7 +122,7 @@ def _choices(graph: Graph, name: str, goal: Subgoal) -> tuple[Mask, Mask, Policy
         usable &= goal.initiation[:, None]
     if goal.termination is not None:
         usable &= (goal.termination == 0)[:, None]
-        may_stop = ~usable.any(axis=1)
+        may_stop: Mask = np.asarray(~usable.any(axis=1))
         if graph.mdp.gamma == 1:
             usable = graph.surely_ending(usable, may_stop)
         for state in np.flatnonzero(~may_stop & ~usable.any(axis=1))[:1]:

@@ -1,0 +1,61 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from oomi_gym import OOMIAgent
+from oomi_gym.envs import OptionsAsActions
+
+
+def wrapped(name, **arguments):
+    agent = OOMIAgent(gym.make(name, **arguments)).plan()
+    return agent, OptionsAsActions(gym.make(name, **arguments), agent)
+
+
+def test_one_step_runs_one_option():
+    agent, env = wrapped("TowerOfHanoi-v0")
+    assert env.names[6:] == tuple(agent.options)
+    env.reset()
+    state, reward, ended, _, info = env.step(env.names.index("on(2,2)"))
+    assert (state, reward, ended, info["duration"]) == (1 + 3 + 2 * 9, -4, False, 4)
+
+
+def test_masks_are_the_initiation_sets_and_discounting_is_reported():
+    agent, env = wrapped("NineRooms-v0")
+    env.reset()
+    assert list(env.action_masks()[4:]) == [o.can_start[0] for o in agent.options.values()]
+    barred = 4 + np.flatnonzero(~env.action_masks()[4:])[0]
+    info = env.step(barred)[4]
+    assert (info["started"], info["duration"]) == (False, 1)
+    env.reset()
+    assert env.step(env.names.index("doorway(2,1)"))[4]["discount"] == pytest.approx(0.9**4)
+
+
+def test_the_step_limit_counts_primitive_steps():
+    _, env = wrapped("TowerOfHanoi-v0", max_steps=3)
+    env.reset()
+    *_, truncated, info = env.step(env.names.index("on(2,2)"))
+    assert (truncated, info["duration"]) == (True, 3)
+
+
+def test_a_learner_is_given_the_semi_markov_target():
+    import torch
+    from stable_baselines3 import PPO
+
+    from oomi_gym.agents.networks import SemiMarkovDiscount
+
+    class Record(gym.Wrapper):
+        def step(self, action):
+            seen.append(self.env.step(action))
+            return seen[-1]
+
+    seen = []
+    model = PPO("MlpPolicy", Record(wrapped("NineRooms-v0")[1]), gamma=0.9, n_steps=64, seed=0)
+    model.train = lambda: None
+    model.learn(64, callback=SemiMarkovDiscount())
+    assert max(step[4]["duration"] for step in seen) > 1
+    for (state, reward, ended, cut, info), stored in zip(
+        seen, model.rollout_buffer.rewards[:, 0], strict=True
+    ):
+        value = model.policy.predict_values(torch.tensor([state])).item()
+        target = stored + (0 if ended or cut else 0.9 * value)
+        assert target == pytest.approx(reward + (not ended) * info["discount"] * value, abs=1e-5)

@@ -1,0 +1,99 @@
+import json
+
+import pytest
+from PIL import Image
+
+
+def test_plan_save_load_and_reuse(cli):
+    status, output, _ = cli("plan TowerOfHanoi-v0 --env-arg discs=4 --json --save four.plan")
+    summary = json.loads(output)
+    assert (status, summary["start_value"], summary["iterations"]) == (0, -15, 6)
+    status, output, _ = cli("run TowerOfHanoi-v0 --env-arg discs=4 --load four.plan --episodes 2")
+    assert status == 0
+    assert "on(3,2): steps 1-8\n|  on(2,1): steps 1-4\n" in output
+    moved = "plan TowerOfHanoi-v0 --env-arg discs=4 --env-arg goal=1 --reuse four.plan --json"
+    assert json.loads(cli(moved)[1])["start_value"] == -1
+    status, _, errors = cli("run TowerOfHanoiStochastic-v0 --env-arg discs=4 --load four.plan")
+    assert status == 2
+    assert "different table" in errors
+
+
+def test_methods_and_gamma(cli):
+    summary = json.loads(cli("plan CliffWalking-v1 --gamma 1 --method apmi --json")[1])
+    assert summary["start_value"] == -13
+    assert json.loads(cli("run Taxi-v4 --episodes 3 --seed 1 --json")[1])["successes"] == [True] * 3
+
+
+def test_reproduce(cli, tmp_path):
+    status, output, errors = cli("reproduce --max-discs 2 --max-level 2 --json --plot table.png")
+    rows = json.loads(output)
+    assert (status, len(rows)) == (0, 18)
+    assert rows[3] | {"seconds": 0} == {
+        **{"problem": "hanoi", "stochastic": False, "size": 2, "method": "apmi", "seconds": 0},
+        **{"iterations": 4, "backups": 4, "paper_iterations": 4, "paper_backups": 4},
+    }
+    assert "Stochastic Nine Rooms" in errors
+    assert (tmp_path / "table.png").read_bytes().startswith(b"\x89PNG")
+    assert "2 [2]" in cli("reproduce --max-discs 1 --max-level 0")[1]
+
+
+@pytest.mark.parametrize(
+    ("line", "file", "kind"),
+    [
+        ("show NineRooms-v0", "overview.png", "PNG"),
+        ("show FrozenLake-v1", "overview.png", "PNG"),
+        ("show Taxi-v4 --picture calls", "calls.png", "PNG"),
+        (
+            "show TowerOfHanoi-v0 --picture option --option on(2,1) --state 0 --out o.png",
+            "o.png",
+            "PNG",
+        ),
+        ("show TowerOfHanoi-v0 --picture planning", "planning.gif", "GIF"),
+        ("show TowerOfHanoi-v0 --picture episode", "episode.gif", "GIF"),
+    ],
+)
+def test_show(cli, tmp_path, line, file, kind):
+    assert cli(line)[:2] == (0, f"wrote {file}\n")
+    with Image.open(tmp_path / file) as image:
+        assert image.format == kind
+
+
+def test_compare(cli, tmp_path):
+    line = "compare NineRooms-v0,level=1 --agents oomi,q-learning --steps 500 --seeds 2 --workers 1"
+    status, output, _ = cli(f"{line} --set q-learning.epsilon=0.2 --out here")
+    assert status == 0
+    assert "V* = 0.729" in output
+    assert "Not given the table: q-learning" in output
+    assert len((tmp_path / "here" / "results.csv").read_text().splitlines()) == 5
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("plan NineRooms-v0 --env-arg level=0", "level"),
+        ("plan NineRooms-v0 --env-arg noise=1.5", "noise"),
+        ("plan NineRooms-v0 --env-arg rooms=3", "rooms"),
+        ("plan NineRooms-v0 --env-arg level", "NAME=VALUE"),
+        ("plan NineRooms-v0 --gamma 2", "gamma"),
+        ("plan NineRooms-v0 --method guess", "method"),
+        ("plan NineRooms-v0 --save nowhere/plan", "no folder"),
+        ("plan TenRooms-v0", "TenRooms"),
+        ("plan CartPole-v1", "no transition table"),
+        ("plan TowerOfHanoi-v0 --env-arg discs=30", "memory limit"),
+        ("plan GridMap-v0 --env-arg map=missing.txt", "missing.txt"),
+        ("run NineRooms-v0 --load missing.plan", "missing.plan"),
+        ("run NineRooms-v0 --episodes 0", "episodes"),
+        ("show Taxi-v4", "no known layout"),
+        ("show TowerOfHanoi-v0 --env-arg discs=13", "too large to draw"),
+        ("show NineRooms-v0 --out picture.txt", ".png"),
+        ("compare NineRooms-v0 --agents sarsa", "sarsa"),
+        ("compare NineRooms-v0 --steps 0", "steps"),
+        ("compare NineRooms-v0 --agents q-learning --set q-learning.epsilon=7", "epsilon"),
+        ("reproduce --max-discs 13", "--max-discs"),
+    ],
+)
+def test_bad_input_exits_with_a_message(cli, tmp_path, line, cause):
+    status, output, errors = cli(line)
+    assert (status, output) == (2, "")
+    assert cause in errors
+    assert not list(tmp_path.iterdir())

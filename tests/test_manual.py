@@ -1,0 +1,51 @@
+"""The examples and the code in the docs run, and the docs point at things that exist."""
+
+import re
+import tomllib
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+EXAMPLES = {
+    "first_plan": "action 1: on(2,2) > on(1,1) > on(0,2)",
+    "model_algebra": "all actions: 0.12162",
+    "own_map": "same values: True",
+    "taxi": "V* over the start states: 7.93",
+    "new_goal": "goal 3280: 255 moves",
+    "ppo_over_options": "1 succeeded",
+    "comparison": "zigzag",
+}
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S))
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_example(python, path):
+    result = python(path)
+    assert result.returncode == 0, result.stderr
+    assert EXAMPLES[path.stem] in result.stdout
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if code_of(p)], ids=lambda page: page.stem)
+def test_a_pages_code_runs_and_prints_what_it_says(python, page):
+    """A comment that begins with "prints" gives part of the output."""
+    result = python("-c", code_of(page))
+    assert result.returncode == 0, result.stderr
+    for promised in re.findall(r"# prints (.*)", code_of(page)):
+        assert promised in result.stdout
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_every_package_is_in_the_wheel():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    found = {f"oomi_gym.{path.parent.name}" for path in ROOT.glob("oomi_gym/*/__init__.py")}
+    assert set(listed) == found | {"oomi_gym", "oomi_gym.agents", "oomi_gym.envs"}

@@ -1,0 +1,119 @@
+"""What the figures contain."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from PIL import Image
+
+from oomi_gym import OOMIAgent, pictures
+from oomi_gym.errors import TooLargeError
+from oomi_gym.pictures.layouts import layout_of
+
+
+@pytest.fixture
+def ax():
+    return Figure(figsize=(10, 5)).add_subplot()
+
+
+def planned(name, **arguments):
+    env = gym.make(name, **arguments)
+    return OOMIAgent(env).plan(), env
+
+
+def test_values_lie_on_their_cells_on_a_log_scale(ax):
+    agent, env = planned("NineRooms-v0", level=3)
+    assert pictures.plot_values(agent, env, ax=ax) is ax
+    image, (rows, columns) = ax.images[0], env.unwrapped.cells.T
+    assert np.array_equal(image.get_array()[rows + 1, columns + 1], agent.values)
+    assert isinstance(image.norm, LogNorm)
+
+
+@pytest.mark.parametrize(
+    ("name", "marks"), [("FrozenLake-v1", "SHHHHG"), ("CliffWalking-v1", "SG")]
+)
+def test_toy_text_grids(ax, name, marks):
+    agent, env = planned(name)
+    pictures.plot_values(agent, env, ax=ax)
+    assert np.array_equal(ax.images[0].get_array()[1:-1, 1:-1].ravel(), agent.values)
+    assert "".join(text.get_text() for text in ax.texts) == marks
+
+
+def test_hanois_triangles_touch_exactly_where_a_move_joins_them(ax):
+    agent, env = planned("TowerOfHanoi-v0", discs=4)
+    points = layout_of(env).points
+    for state in range(80):
+        near = np.flatnonzero(np.linalg.norm(points - points[state], axis=1) < 1.01)
+        assert set(near) == {outcomes[0][1] for outcomes in env.unwrapped.P[state].values()}
+    pictures.plot_values(agent, env, ax=ax)
+    assert np.array_equal(ax.collections[0].get_array(), agent.values)
+
+
+def test_an_option_shows_its_region_moves_and_outcomes(ax):
+    agent, env = planned("NineRooms-v0")
+    pictures.plot_option(agent, env, "doorway(2,1)", state=0, ax=ax)
+    can_start = agent.options["doorway(2,1)"].can_start
+    assert (ax.images[0].get_array() == 1).sum() == can_start.sum()
+    arrows, outcomes = ax.collections
+    assert len(arrows.U) == can_start.sum()
+    assert outcomes.get_offsets().tolist() == [[3, 1]]
+    assert len(ax.lines[0].get_xydata()) == 5
+
+
+def test_a_large_grid_is_cropped_to_the_option(ax):
+    pictures.plot_option(*planned("NineRooms-v0", level=4), "doorway(3,1)", state=0, ax=ax)
+    assert 23 <= np.ptp(ax.get_xlim()) < 40
+
+
+def test_the_icicle_chart_is_the_recursion(ax):
+    pictures.plot_calls(*planned("TowerOfHanoi-v0"), ax=ax)
+    boxes = [path.get_extents() for path in ax.collections[0].get_paths()]
+    assert sorted((box.y0 + 0.5, box.x0, box.x1) for box in boxes) == [
+        *[(0, 0, 7), (1, 0, 4), (1, 4, 6), (1, 6, 7)],
+        *[(2, 0, 2), (2, 2, 3), (2, 4, 5), (3, 0, 1)],
+    ]
+    assert [text.get_text() for text in ax.texts[:4]] == [
+        "overall goal",
+        "on(2,2)",
+        "on(1,1)",
+        "on(0,2)",
+    ]
+
+
+def test_names_stay_text(ax):
+    env = gym.make("NineRooms-v0")
+    agent = OOMIAgent(env, subgoals={r"$\nonsense{$": [46]}).plan()
+    pictures.plot_calls(agent, env, ax=ax).figure.draw_without_rendering()
+    assert ax.texts[1].get_text() == r"$\nonsense{$"
+
+
+def test_planning_is_filmed_sweep_by_sweep(tmp_path):
+    film = pictures.animate_planning(gym.make("TowerOfHanoi-v0", discs=4))
+    assert film.captions[6] == "APMI: sweep 6; OOMI: done in 5 sweeps"
+    assert film.captions[-1].startswith("APMI: done in 15 sweeps")
+    coloured = [(np.ptp(np.asarray(frame), axis=2) > 40).sum() for frame in film.frames]
+    assert coloured == sorted(set(coloured))
+    film.save(tmp_path / "planning.gif")
+    with Image.open(tmp_path / "planning.gif") as gif:
+        assert gif.n_frames == 16
+
+
+def test_an_episode_is_filmed_with_its_stack():
+    film = pictures.animate_episode(*planned("TowerOfHanoi-v0"))
+    assert len({frame.tobytes() for frame in film.frames}) == 8
+    assert film.captions[0] == "step 0: overall goal > on(2,2) > on(1,1) > on(0,2)"
+    assert film._repr_html_().startswith('<img alt="animation" src="data:image/gif;base64,R0lG')
+    assert len(pictures.animate_episode(*planned("NineRooms-v0")).frames) == 21
+
+
+def test_what_cannot_be_drawn_is_explained(ax):
+    with pytest.raises(ValueError, match="no known layout"):
+        pictures.plot_values(*planned("Taxi-v4"), ax=ax)
+    with pytest.raises(TooLargeError, match="too large to draw"):
+        pictures.animate_planning(gym.make("TowerOfHanoi-v0", discs=20))
+    agent, env = planned("NineRooms-v0")
+    with pytest.raises(ValueError, match="no option 'door'"):
+        pictures.plot_option(agent, env, "door", ax=ax)
+    with pytest.raises(ValueError, match="cannot start in state 90"):
+        pictures.plot_option(agent, env, "doorway(2,1)", state=90, ax=ax)
