@@ -19,5 +19,5 @@ def make_env():
 model = MaskablePPO("MlpPolicy", make_env(), gamma=0.9, n_steps=256, learning_rate=2e-3, seed=0)
 model.learn(6000, callback=SemiMarkovDiscount())
 
-# Here 6,000 counts choices, and so does the length below. `oomi-gym compare` counts primitive steps.
+# Here steps and lengths count choices. `oomi-gym compare` charges primitive steps instead.
 print(evaluate(model, make_env(), episodes=1, seed=0))

@@ -85,7 +85,7 @@ class Model:
         """Equation 1: [R₁ | P₁] [R₂ | P₂] = [R₁ + P₁R₂ | P₁P₂]."""
         if not isinstance(then, Model):
             return NotImplemented
-        _same_size([self, then])
+        common_size([self, then])
         if self.at_end is not None:
             return self
         reward, outcomes = then._after(self.reward, self.outcomes)
@@ -190,7 +190,7 @@ def expectation_model(policy: ArrayLike, models: Sequence[Model]) -> Model:
 
     ``policy`` is a model's index for each state, or probabilities by state and model.
     """
-    n = _same_size(models)
+    n = common_size(models)
     weights = policy_matrix(policy, n, len(models))
     if (weights.max(axis=1) == 1).all():
         return _select(weights.argmax(axis=1), models)
@@ -205,7 +205,7 @@ def expectation_model(policy: ArrayLike, models: Sequence[Model]) -> Model:
 
 def termination_model(termination: ArrayLike, model: Model) -> Model:
     """E_β(I, M), equation 13: stop with probability β(s), or else go on by ``model``."""
-    n = _same_size([model])
+    n = common_size([model])
     beta = termination_vector(termination, n)
     if not beta.any():
         return model
@@ -217,7 +217,7 @@ def termination_model(termination: ArrayLike, model: Model) -> Model:
 
 def max_model(values: Sequence[Model]) -> Model:
     """Equation 5: the highest of some value models in each state, −inf where none can start."""
-    _same_size(values)
+    common_size(values)
     if (at_end := _at_end(values)) is None:
         raise ValueError("max_model takes value models; argmax_model chooses among other models")
     best = np.max([np.where(value.can_start, value.reward, -np.inf) for value in values], axis=0)
@@ -231,8 +231,8 @@ def argmax_model(models: Sequence[Model], value: Model) -> Model:
 
 def best_choices(models: Sequence[Model], value: Model) -> tuple[NDArray[np.int32], Floats]:
     """By state, the index of the best model that can start, and its s M V. Ties go to the first."""
-    n = _same_size([*models, value])
-    _same_size(models)
+    n = common_size(models)
+    common_size([models[0], value])
     if value.at_end is None:
         raise ValueError("models are ranked by a value model, such as value_model makes")
     choices, best, worth = np.full(n, -1, np.int32), np.full(n, -np.inf), value._by_outcome()
@@ -257,7 +257,8 @@ def _at_end(models: Sequence[Model]) -> Floats | None:
     return finals[0]
 
 
-def _same_size(models: Sequence[Model]) -> int:
+def common_size(models: Sequence[Model]) -> int:
+    """The number of states, which all the models must share."""
     if not isinstance(models, Sequence) or not all(isinstance(model, Model) for model in models):
         raise TypeError(f"expected a list of Model objects, not {models!r:.60}")
     sizes = sorted({model.n_states for model in models})

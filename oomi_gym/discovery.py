@@ -31,7 +31,7 @@ MOST_OUTCOMES = 64
 """A region gets no option that chance could carry to more outcomes: its model would fill in."""
 
 MOST_SUBGOALS = 63
-SUBGOALS_PER_DOUBLING = 4
+SUBGOALS_PER_DOUBLING = 5
 
 
 def discover(mdp: TabularMDP) -> dict[str, Subgoal]:
@@ -86,23 +86,29 @@ def _graphs(mdp: TabularMDP) -> tuple[Links, Links]:
 
 
 def _bottlenecks(whole: Links) -> Iterator[tuple[Ints, list[Ints]]]:
-    """Each region that has a bottleneck, with the doorways of that bottleneck. Largest first."""
+    """The doorways of each bottleneck, largest first, after the region that they serve.
+
+    A part that is over half of a region belongs to the same scale, so its doorways serve all of it.
+    """
     degrees = np.diff(whole.indptr)
-    waiting: list[tuple[int, int, Ints, Links]] = []
+    waiting: list[tuple[int, int, Ints, Links, Ints]] = []
 
-    def add_parts(region: Ints, links: Links, kept: Mask) -> None:
+    def add_parts(region: Ints, links: Links, kept: Mask, scope: Ints) -> None:
         for part, its_links in links.pieces(kept, SMALLEST_REGION):
-            heapq.heappush(waiting, (-len(part), int(region[part[0]]), region[part], its_links))
+            states = region[part]
+            its_scope = scope if 2 * len(states) > len(scope) else states
+            heapq.heappush(waiting, (-len(states), int(states[0]), states, its_links, its_scope))
 
-    add_parts(np.arange(whole.size), whole, np.ones(whole.size, dtype=bool))
+    everything = np.arange(whole.size)
+    add_parts(everything, whole, np.ones(whole.size, dtype=bool), everything)
     while waiting:
-        *_, region, links = heapq.heappop(waiting)
+        *_, region, links, scope = heapq.heappop(waiting)
         doorways = _doorways(links, degrees[region])
         if doorways:
-            yield region, [region[group] for group in _grouped(links, doorways)]
+            yield scope, [region[group] for group in _grouped(links, doorways)]
             kept = np.ones(links.size, dtype=bool)
             kept[np.concatenate(doorways)] = False
-            add_parts(region, links, kept)
+            add_parts(region, links, kept, scope)
 
 
 def _doorways(links: Links, degrees: Ints) -> list[Ints]:
@@ -111,15 +117,15 @@ def _doorways(links: Links, degrees: Ints) -> list[Ints]:
     side = narrowest_cut(links, int(links_per_state * np.sqrt(NARROWNESS * links.size / 2)))
     if side is None:
         return []
+    smaller = side if 2 * np.count_nonzero(side) <= links.size else ~side
     on_cut = np.zeros(links.size, dtype=bool)
     on_cut[links.heads[side[links.tails] != side[links.heads]]] = True
     doorways = []
     for passage, _ in links.pieces(on_cut):
         # Either bank closes the passage. The more hemmed-in one is the door, not the floor by it.
-        banks = passage[side[passage]], passage[~side[passage]]
+        banks = passage[smaller[passage]], passage[~smaller[passage]]
         doorways.append(min(banks, key=lambda bank: degrees[bank].sum()))
-    smaller_side = min(np.count_nonzero(side), np.count_nonzero(~side))
-    return doorways if sum(map(len, doorways)) ** 2 <= NARROWNESS * smaller_side else []
+    return doorways if sum(map(len, doorways)) ** 2 <= NARROWNESS * smaller.sum() else []
 
 
 def _grouped(links: Links, doorways: list[Ints]) -> list[Ints]:

@@ -38,6 +38,9 @@ def in_parallel(
 
 
 def in_pieces(function: Callable[[int, int], Result], n_states: int) -> list[Result]:
-    """Call ``function(lo, hi)`` on runs of states that together cover them all."""
-    size = max(PIECE, -(-n_states // MOST_PIECES))
+    """Call ``function(lo, hi)`` on runs of states that together cover them all.
+
+    Each run begins at a multiple of ``PIECE``.
+    """
+    size = PIECE * -(-n_states // (PIECE * MOST_PIECES))
     return in_parallel(lambda lo: function(lo, min(lo + size, n_states)), range(0, n_states, size))

@@ -20,8 +20,8 @@ _DQN = {
 TUNED: dict[str, dict[str, Any]] = {
     "ppo": _PPO | {"learning_rate": 1e-3, "ent_coef": 0.01},
     "maskable-ppo": _PPO | {"learning_rate": 1e-3, "ent_coef": 0.01},
-    "ppo-options": _OVER_OPTIONS | {"learning_rate": 1e-3, "ent_coef": 0.01},
+    "ppo-options": _OVER_OPTIONS | {"learning_rate": 3e-3, "ent_coef": 0.05},
     "a2c": _A2C | {"learning_rate": 2e-3, "ent_coef": 0.01},
-    "dqn": _DQN | {"learning_rate": 1e-3, "target_update_interval": 250},
-    "q-learning": {"learning_rate": 0.5, "initial_value": 0.0},
+    "dqn": _DQN | {"learning_rate": 3e-3, "target_update_interval": 250},
+    "q-learning": {"learning_rate": 1.0, "initial_value": 1.0},
 }

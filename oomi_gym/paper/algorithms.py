@@ -8,7 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from oomi_gym.algebra import Floats, Model, action_models, best_choices, expectation_model
+from oomi_gym.algebra import (
+    Floats,
+    Model,
+    action_models,
+    best_choices,
+    common_size,
+    expectation_model,
+)
 from oomi_gym.checks import fraction
 from oomi_gym.errors import ConvergenceError
 from oomi_gym.paper.goals import subgoal_model, true_value_model
@@ -90,7 +97,7 @@ class Algorithm:
         budget = Budget(memory_limit, needed, f"{n:,} states with {count} subgoals")
         base = action_models(mdp) if base is None else list(base)
         overall = Goal(true_value_model(mdp), np.ones(n, dtype=bool), base)
-        best_choices(base, overall.subgoal)  # refuses other sizes
+        common_size([*base, overall.subgoal])
         checked = checked_subgoals(wanted, n, len(base))
         if self._given == "policy" and all(goal.policy is None for goal in checked.values()):
             raise ValueError(

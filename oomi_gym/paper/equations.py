@@ -17,6 +17,7 @@ from oomi_gym.algebra import (
     Model,
     argmax_model,
     best_choices,
+    common_size,
     expectation_model,
     termination_model,
     value_model,
@@ -126,7 +127,7 @@ def _goal(base: Sequence[Model], subgoal: Model | None, policy: Any, termination
         subgoal = value_model(np.zeros(base[0].n_states))
     if not isinstance(subgoal, Model) or subgoal.at_end is None:
         raise TypeError(f"subgoal must be a value model, not {subgoal!r:.60}")
-    best_choices(base[:1], subgoal)  # refuses other sizes
+    common_size([*base, subgoal])
     return subgoal
 
 
@@ -137,7 +138,6 @@ def _no_worse_stops(model: Model, goal: Model, beta: NDArray[Any]) -> NDArray[np
 
 def _any_of(options: Sequence[Model]) -> Model:
     """Choose uniformly among the options that can start."""
-    best_choices(options, value_model(np.zeros(options[0].n_states)))  # refuses other sizes
     weights = np.column_stack([option.can_start for option in options]).astype(float)
     weights[~weights.any(axis=1), 0] = 1
     return expectation_model(weights / weights.sum(axis=1, keepdims=True), options)
@@ -146,11 +146,10 @@ def _any_of(options: Sequence[Model]) -> Model:
 def _check_startable(policy: ArrayLike, base: Sequence[Model], runs: NDArray[np.bool_]) -> None:
     weights = policy_matrix(policy, len(runs), len(base))
     for index, option in enumerate(base):
-        if option.n_states == len(runs):
-            for state in np.flatnonzero((weights[:, index] > 0) & runs & ~option.can_start)[:1]:
-                raise ValueError(
-                    f"the policy chooses option {index} in state {state}, where it cannot start"
-                )
+        for state in np.flatnonzero((weights[:, index] > 0) & runs & ~option.can_start)[:1]:
+            raise ValueError(
+                f"the policy chooses option {index} in state {state}, where it cannot start"
+            )
 
 
 def _check_covered(base: Sequence[Model], head: Model) -> None:

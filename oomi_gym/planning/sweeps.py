@@ -16,10 +16,13 @@ from numpy.typing import NDArray
 
 from oomi_gym.planning.bits import Sets, lowest
 from oomi_gym.planning.rows import HASTE, NO_PATH, VALUED, Goals, Rows, compare
+from oomi_gym.planning.zones import BLOCK, WORDS, empty_map, mark, meets, survey, zone_shift
 from oomi_gym.threads import in_parallel, in_pieces
 
 PATIENCE = 16
 MOST_SWEEPS = 5000
+MOST_VISITS = 200_000_000
+"""Sweeps times states. Where options do not help, the exact finish crosses long paths faster."""
 
 
 class Sweeps:
@@ -35,8 +38,11 @@ class Sweeps:
     def __init__(self, moves: Rows, rows: Rows, goals: Goals, gamma: float, stale: Sets) -> None:
         self.moves, self.rows, self.goals, self.gamma = moves, rows, goals, gamma
         self.stale = stale & goals.planned
-        self.known = np.zeros_like(stale)
-        in_pieces(lambda lo, hi: _find_known(lo, hi, rows, self.known), len(rows))
+        self.known, self.leads = np.empty_like(stale), empty_map(len(rows))
+        self.shift = zone_shift(len(rows))
+        found = self.shift, self.leads, self.known
+        in_pieces(lambda lo, hi: survey(lo, hi, moves, rows, *found), len(rows))
+        self.news = np.full((1, WORDS), -1, dtype=np.int64)  # the zones with a changed row
         self.discounts = gamma ** np.arange(len(rows) + 1, dtype=np.float64)
         self.changed = np.zeros_like(stale)  # in the last sweep
         self.touched = np.zeros_like(stale)  # in any sweep
@@ -45,8 +51,8 @@ class Sweeps:
         self.settled = False
 
     def __iter__(self) -> Iterator[int]:
-        last_new = 0
-        while not self.settled and self.count < min(2 * last_new + PATIENCE, MOST_SWEEPS):
+        last_new, most = 0, min(MOST_SWEEPS, max(200, MOST_VISITS // len(self.rows)))
+        while not self.settled and self.count < min(2 * last_new + PATIENCE, most):
             self.count += 1
             if self._sweep():
                 last_new = self.count
@@ -54,19 +60,33 @@ class Sweeps:
 
     def _sweep(self) -> bool:
         """Back up every row once. Did any improve for the first time?"""
-        goals, improved = self.goals, np.empty_like(self.changed)
-        given = goals.ranking, goals.worth, goals.worth_index, goals.holds, goals.planned
-        now = self.moves, self.rows, self.known, self.changed, self.stale, self.discounts
-        pieces = in_pieces(
-            lambda lo, hi: (lo, hi, *_back_up(lo, hi, *now, *given, self.gamma, improved)),
-            len(self.rows),
+        goals, improved = self.goals, np.zeros_like(self.changed)
+        given = (
+            goals.ranking,
+            goals.worth,
+            goals.worth_index,
+            goals.holds,
+            goals.planned,
+            self.gamma,
         )
-        written = self.rows, improved, self.known, self.touched, self.stale
-        news = in_parallel(lambda piece: _write(*piece[:3], *written), pieces)
-        self.changed = improved
+        now = self.moves, self.rows, self.known, self.changed, self.stale, self.leads, self.news
+
+        def back_up(lo: int, hi: int) -> tuple[int, int, Rows, int]:
+            found, backups = _back_up(lo, hi, *now, self.discounts, *given, improved)
+            return lo, hi, found, backups
+
+        pieces = in_pieces(back_up, len(self.rows))
+        written = self.rows, improved, self.known, self.touched, self.leads, self.shift
+        busy = [piece[:3] for piece in pieces if len(piece[2])]
+        results = in_parallel(lambda piece: _write(*piece, *written), busy)
+        self.news = np.zeros_like(self.news)
+        for news, _ in results:
+            self.news |= news
+        if self.count == 1:
+            self.stale[:] = 0
+        self.changed, self.settled = improved, not busy
         self.backups += sum(piece[3] for piece in pieces)
-        self.settled = not any(len(piece[2]) for piece in pieces)
-        return any(news)
+        return any(first_time for _, first_time in results)
 
 
 @njit(cache=True, nogil=True)
@@ -78,6 +98,8 @@ def _back_up(
     known: Sets,
     changed: Sets,
     stale: Sets,
+    leads: Sets,
+    news: Sets,
     discounts: NDArray[np.float64],
     ranking: NDArray[np.int8],
     worth: NDArray[np.float64],
@@ -93,8 +115,11 @@ def _back_up(
     found = np.empty((hi - lo) * n_columns, dtype=rows.dtype)
     best = np.empty(64, dtype=rows.dtype)
     n_found = backups = 0
+    has_news = False
     for s in range(lo, hi):
-        for w in range(planned.shape[1]):
+        if s % BLOCK == 0:
+            has_news = meets(leads, s // BLOCK, news)
+        for w in range(planned.shape[1] if has_news else 0):
             tried = better = 0
             for o in range(n_actions + n_columns if planned[s, w] else 0):
                 # O: an action, or the current option of any column.
@@ -162,25 +187,25 @@ def _write(
     improved: Sets,
     known: Sets,
     touched: Sets,
-    stale: Sets,
-) -> bool:
+    leads: Sets,
+    shift: int,
+) -> tuple[Sets, bool]:
+    """Store the rows that improved. Return their zones, and whether any did for the first time."""
+    news = np.zeros((1, WORDS), dtype=np.int64)
     taken = first_time = 0
     for s in range(lo, hi):
         for w in range(improved.shape[1]):
             todo = improved[s, w]
+            if not todo:
+                continue
+            mark(news, 0, s, shift)
             first_time |= todo & ~touched[s, w]
             touched[s, w] |= todo
             known[s, w] |= todo
-            stale[s, w] = 0
             while todo:
                 rows[s, 64 * w + lowest(todo)] = found[taken]
+                if found[taken]["outcome"] >= 0:
+                    mark(leads, s // BLOCK, found[taken]["outcome"], shift)
                 todo &= todo - 1
                 taken += 1
-    return first_time != 0
-
-
-@njit(cache=True, nogil=True)
-def _find_known(lo: int, hi: int, rows: Rows, known: Sets) -> None:
-    for s in range(lo, hi):
-        for g in range(rows.shape[1]):
-            known[s, g >> 6] |= np.int64(rows[s, g]["reward"] > -np.inf) << (g & 63)
+    return news, first_time != 0
