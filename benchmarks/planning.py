@@ -70,7 +70,7 @@ def measure(solver: str, case: str) -> tuple[float, float, float, Any]:
     peak = peak_gib()
     if isinstance(answer, OOMIAgent):
         answer = goal_values(answer, "storm, all goals" in solvers)
-    return min(times), peak, building, answer
+    return min(times), peak, building, answer() if callable(answer) else answer
 
 
 def peak_gib() -> float:

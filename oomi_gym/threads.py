@@ -37,10 +37,12 @@ def in_parallel(
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def in_pieces(function: Callable[[int, int], Result], n_states: int) -> list[Result]:
-    """Call ``function(lo, hi)`` on runs of states that together cover them all.
-
-    Each run begins at a multiple of ``PIECE``.
-    """
+def pieces_of(n_states: int) -> list[tuple[int, int]]:
+    """Runs of states, as (lo, hi), that cover them all. Each begins at a multiple of ``PIECE``."""
     size = PIECE * -(-n_states // (PIECE * MOST_PIECES))
-    return in_parallel(lambda lo: function(lo, min(lo + size, n_states)), range(0, n_states, size))
+    return [(lo, min(lo + size, n_states)) for lo in range(0, n_states, size)]
+
+
+def in_pieces(function: Callable[[int, int], Result], n_states: int) -> list[Result]:
+    """Call ``function(lo, hi)`` on each of ``pieces_of(n_states)``."""
+    return in_parallel(lambda piece: function(*piece), pieces_of(n_states))

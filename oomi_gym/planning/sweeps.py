@@ -9,6 +9,7 @@ the last sweep, since it has lost once already; that changes the time and not th
 """
 
 from collections.abc import Iterator
+from itertools import compress
 
 import numpy as np
 from numba import njit
@@ -16,13 +17,16 @@ from numpy.typing import NDArray
 
 from oomi_gym.planning.bits import Sets, lowest
 from oomi_gym.planning.rows import HASTE, NO_PATH, VALUED, Goals, Rows, compare
-from oomi_gym.planning.zones import BLOCK, WORDS, empty_map, mark, meets, survey, zone_shift
-from oomi_gym.threads import in_parallel, in_pieces
+from oomi_gym.planning.zones import BLOCK, WORDS, empty_map, mark, survey, zone_shift
+from oomi_gym.threads import MOST_PIECES, in_parallel, in_pieces, pieces_of
 
 PATIENCE = 16
 MOST_SWEEPS = 5000
 MOST_VISITS = 200_000_000
 """Sweeps times states. Where options do not help, the exact finish crosses long paths faster."""
+
+WORTH_THREADS = 100_000
+"""Fewer rows than this are swept sooner than threads are started."""
 
 
 class Sweeps:
@@ -69,16 +73,21 @@ class Sweeps:
             goals.planned,
             self.gamma,
         )
-        now = self.moves, self.rows, self.known, self.changed, self.stale, self.leads, self.news
+        alert = (self.leads & self.news).any(axis=1)  # by block
+        now = self.moves, self.rows, self.known, self.changed, self.stale, alert
 
-        def back_up(lo: int, hi: int) -> tuple[int, int, Rows, int]:
-            found, backups = _back_up(lo, hi, *now, self.discounts, *given, improved)
-            return lo, hi, found, backups
+        def back_up(span: tuple[int, int]) -> tuple[int, int, Rows, int]:
+            found, backups = _back_up(*span, *now, self.discounts, *given, improved)
+            return *span, found, backups
 
-        pieces = in_pieces(back_up, len(self.rows))
+        spans = pieces_of(len(self.rows))
+        has_work = np.logical_or.reduceat(alert, [lo // BLOCK for lo, _ in spans])
+        is_light = BLOCK * np.count_nonzero(alert) * self.rows.shape[1] < WORTH_THREADS
+        threads = 1 if is_light else MOST_PIECES
+        pieces = in_parallel(back_up, compress(spans, has_work), threads)
         written = self.rows, improved, self.known, self.touched, self.leads, self.shift
         busy = [piece[:3] for piece in pieces if len(piece[2])]
-        results = in_parallel(lambda piece: _write(*piece, *written), busy)
+        results = in_parallel(lambda piece: _write(*piece, *written), busy, threads)
         self.news = np.zeros_like(self.news)
         for news, _ in results:
             self.news |= news
@@ -98,8 +107,7 @@ def _back_up(
     known: Sets,
     changed: Sets,
     stale: Sets,
-    leads: Sets,
-    news: Sets,
+    alert: NDArray[np.bool_],
     discounts: NDArray[np.float64],
     ranking: NDArray[np.int8],
     worth: NDArray[np.float64],
@@ -115,11 +123,8 @@ def _back_up(
     found = np.empty((hi - lo) * n_columns, dtype=rows.dtype)
     best = np.empty(64, dtype=rows.dtype)
     n_found = backups = 0
-    has_news = False
     for s in range(lo, hi):
-        if s % BLOCK == 0:
-            has_news = meets(leads, s // BLOCK, news)
-        for w in range(planned.shape[1] if has_news else 0):
+        for w in range(planned.shape[1] if alert[s // BLOCK] else 0):
             tried = better = 0
             for o in range(n_actions + n_columns if planned[s, w] else 0):
                 # O: an action, or the current option of any column.

@@ -31,14 +31,6 @@ def mark(zones: Sets, place: int, state: int, shift: int) -> None:
     zones[place, zone >> 6] |= 1 << (zone & 63)
 
 
-@njit(cache=True, nogil=True, inline="always")
-def meets(leads: Sets, block: int, news: Sets) -> bool:
-    common = 0
-    for w in range(WORDS):
-        common |= leads[block, w] & news[0, w]
-    return common != 0
-
-
 @njit(cache=True, nogil=True)
 def survey(lo: int, hi: int, moves: Rows, rows: Rows, shift: int, leads: Sets, known: Sets) -> None:
     """Draw the map, and note in ``known`` the rows that are worth more than −inf."""
