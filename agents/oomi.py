@@ -212,7 +212,7 @@ class OOMIAgent(Actor):
 def _size(env: Any) -> tuple[int, int] | None:
     """The numbers of states and actions, where the spaces tell them."""
     bare = getattr(env, "unwrapped", None)
-    states, actions = getattr(bare, "observation_space", None), getattr(bare, "action_space", None)
+    states, actions = getattr(bare, "observation_space", None), getattr(env, "action_space", None)
     if isinstance(states, gym.spaces.Discrete) and isinstance(actions, gym.spaces.Discrete):
         return int(states.n), int(actions.n)
     return None

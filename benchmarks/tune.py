@@ -1,6 +1,6 @@
 """Choose each learner's settings on an equal budget: ``python benchmarks/tune.py``.
 
-Every learner gets six candidates, on two problems, with two seeds that no reported run uses. A
+Every learner gets six candidates, on three problems, with two seeds that no reported run uses. A
 candidate's score is the mean height of its learning curves, where V* counts as 1.
 """
 
@@ -13,12 +13,12 @@ import numpy as np
 from oomi_gym import compare
 from oomi_gym.experiments.roster import ROSTER
 
-PROBLEMS = ["NineRooms-v0", "TowerOfHanoi-v0"]
+PROBLEMS = ["NineRooms-v0", "TowerOfHanoi-v0", "TowerOfHanoiStochastic-v0"]
 STEPS, SEEDS, FIRST_SEED = 30_000, 2, 1000
 
 POLICY_GRADIENT = {"learning_rate": [3e-4, 1e-3, 3e-3], "ent_coef": [0.01, 0.05]}
 GRIDS: dict[str, dict[str, list[Any]]] = {
-    "q-learning": {"learning_rate": [0.1, 0.5, 1.0], "initial_value": [0.0, 1.0]},
+    "q-learning": {"decay": [0.0, 0.3, 0.6], "initial_value": [0.0, 1.0]},
     "ppo": POLICY_GRADIENT,
     "maskable-ppo": POLICY_GRADIENT,
     "ppo-options": POLICY_GRADIENT,
@@ -39,7 +39,7 @@ def main() -> None:
             choice = dict(zip(grid, values, strict=True))
             settings = {**ROSTER[name].settings, **choice}
             candidates.append(replace(ROSTER[name], name=str(choice), settings=settings))
-        budget = {"steps": STEPS, "seeds": SEEDS, "first_seed": FIRST_SEED, "episodes": 1}
+        budget = {"steps": STEPS, "seeds": SEEDS, "first_seed": FIRST_SEED, "episodes": 3}
         results = compare(PROBLEMS, candidates, progress=False, **budget)
         if results.failures:
             raise SystemExit(str(results))

@@ -2,6 +2,7 @@
 
 import gymnasium as gym
 from sb3_contrib import MaskablePPO
+from stable_baselines3.common.env_util import make_vec_env
 
 from oomi_gym import OOMIAgent, evaluate
 from oomi_gym.agents.networks import SemiMarkovDiscount
@@ -16,8 +17,9 @@ def make_env():
 
 
 # Masks keep options inside their initiation sets. The callback discounts each by its duration.
-model = MaskablePPO("MlpPolicy", make_env(), gamma=0.9, n_steps=256, learning_rate=2e-3, seed=0)
-model.learn(6000, callback=SemiMarkovDiscount())
+settings = {"n_steps": 32, "batch_size": 128, "learning_rate": 3e-3, "ent_coef": 0.05}
+model = MaskablePPO("MlpPolicy", make_vec_env(make_env, 8), gamma=0.9, seed=0, **settings)
+model.learn(10_000, callback=SemiMarkovDiscount())
 
 # Here steps and lengths count choices. `oomi-gym compare` charges primitive steps instead.
 print(evaluate(model, make_env(), episodes=1, seed=0))

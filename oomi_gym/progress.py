@@ -1,11 +1,13 @@
 """Progress on standard error, for work that turns out to be long."""
 
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from rich.console import Console
-from rich.status import Status
+from rich.live import Live
+from rich.spinner import Spinner
 from rich.text import Text
 
 QUIET_SECONDS = 2.0
@@ -15,12 +17,13 @@ QUIET_SECONDS = 2.0
 def status(enabled: bool = True) -> Iterator[Callable[[str], None]]:
     """Yield a function that takes the latest news.
 
-    Short work prints nothing. Longer work gets a live line on a terminal, and a line every few
-    seconds anywhere else.
+    Short work prints nothing. Longer work gets a live line on a terminal, and a line now and
+    then anywhere else.
     """
     began = time.monotonic()
     due = began + QUIET_SECONDS
-    live: Status | None = None
+    live: Live | None = None
+    spinner = Spinner("dots")
 
     def report(news: str) -> None:
         nonlocal due, live
@@ -28,14 +31,18 @@ def status(enabled: bool = True) -> Iterator[Callable[[str], None]]:
         if not enabled or now < due:
             return
         line = Text(f"{news} ({now - began:.0f} s)")
+        spinner.update(text=line)
         if live is not None:
-            live.update(line)
-        elif (console := Console(stderr=True)).is_terminal:
-            live = console.status(line)
+            return
+        if (console := Console(stderr=True)).is_terminal:
+            # Results that go to a file must not be drawn into the terminal above the line.
+            live = Live(
+                spinner, console=console, transient=True, redirect_stdout=sys.stdout.isatty()
+            )
             live.start()
         else:
             console.print(line, soft_wrap=True)
-            due = now + QUIET_SECONDS
+            due = now + min(max(QUIET_SECONDS, (now - began) / 5), 15 * QUIET_SECONDS)
 
     try:
         yield report

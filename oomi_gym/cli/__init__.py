@@ -1,5 +1,6 @@
 """The ``oomi-gym`` command. Each subcommand imports what is heavy only when it runs."""
 
+import os
 import sys
 
 import typer
@@ -27,6 +28,7 @@ for _command in plan.plan, run.run, show.show, compare.compare, reproduce.reprod
 
 def main() -> None:
     """Run the command line. Bad input exits with status 2 and a message."""
+    sys.path.append(os.getcwd())  # for module:Id-v0 and module:agent; last, to shadow nothing
     try:
         app(prog_name="oomi-gym")
     except (ValueError, TypeError, OSError, ConvergenceError) as error:

@@ -71,8 +71,6 @@ def compare(
     if out is None:
         stem = re.sub(r"[^\w-]+", "-", problems[0][0])
         out = Path("results", f"{stem}-{digest(repr([problems, agents, asked]))[:8]}")
-    if ":" in agents:
-        sys.path.append(str(Path.cwd()))  # for MODULE:NAME
     try:
         results = experiments.compare(
             problems, agents, out=out, workers=workers, scheduler=scheduler, **asked

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from contextlib import ExitStack, closing
 from typing import Any
 
+import gymnasium as gym
 import joblib
 
 from oomi_gym.checks import whole_number
@@ -20,6 +21,7 @@ from oomi_gym.experiments.runs import SEED_SPACING, Job, try_building, versions
 from oomi_gym.experiments.tables import cause
 from oomi_gym.experiments.workers import connect, locally, on_cluster
 from oomi_gym.progress import status
+from oomi_gym.table import TabularMDP
 
 MOST_SEEDS = 1000
 
@@ -45,7 +47,7 @@ def compare(
     A run that fails is listed in the result's ``failures``, and the others go on.
 
     Args:
-        problems: Environment ids, or pairs of an id and its arguments.
+        problems: Environment ids, pairs of an id and its arguments, environments or tables.
         agents: Names of built-in agents, ``"all"``, or your own :class:`Contender`.
         env_args: Arguments for all the environments.
         gamma: The discount. Default: each environment's own, else 0.99.
@@ -106,7 +108,7 @@ def compare(
 
 def _problems(specs: Any, shared: Mapping[str, Any], gamma: float | None) -> list[Problem]:
     match specs:
-        case str() | (str(), Mapping()):
+        case str() | (str(), Mapping()) | TabularMDP() | gym.Env():
             specs = [specs]
     if isinstance(specs, Mapping) or not isinstance(specs, Iterable):
         raise TypeError(f"problems must be ids or (id, arguments) pairs, not {specs!r:.60}")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -14,7 +15,7 @@ from oomi_gym.errors import TooLargeError
 from oomi_gym.sources.environment import discount
 from oomi_gym.table import TabularMDP
 
-ProblemSpec = str | tuple[str, Mapping[str, Any]]
+ProblemSpec = str | tuple[str, Mapping[str, Any]] | TabularMDP | gym.Env[Any, Any]
 
 SIZE_ARGUMENTS = frozenset({"level", "discs", "map", "map_name", "desc", "size"})
 """Problems that differ only in these are one family at several sizes."""
@@ -61,11 +62,26 @@ def problem(spec: ProblemSpec, shared: Mapping[str, Any], gamma: float | None) -
             env_id, args = spec, dict(shared)
         case (str() as env_id, Mapping() as own):
             args = {**shared, **own}
+        case TabularMDP() | gym.Env() if shared:
+            raise ValueError("env_args are for ids, not for a table or a ready environment")
+        case TabularMDP():
+            env_id, args = f"table {spec.fingerprint[:8]}", {}
+        case gym.Env():
+            made = spec.unwrapped.spec
+            env_id, args = (made.id, made.kwargs) if made else (type(spec.unwrapped).__name__, {})
         case _:
-            raise TypeError(f"a problem must be an id or (id, arguments), not {spec!r:.60}")
+            raise TypeError(
+                "a problem must be an id, (id, arguments), an environment or a TabularMDP, "
+                f"not {spec!r:.60}"
+            )
     args = dict(sorted(args.items()))
-    env = envs.make(env_id, **args)
-    make_env = _portable(env, partial(envs.make, env_id, **args))
+    if isinstance(spec, TabularMDP | gym.Env):
+        make_env = _copier(spec.to_env() if isinstance(spec, TabularMDP) else spec)
+        env = make_env()
+    else:
+        env, make_env = envs.make(env_id, **args), partial(envs.make, env_id, **args)
+        with suppress(TypeError):
+            make_env = _copier(env)
     gamma = discount(env, gamma)
 
     mdp, no_table = None, None
@@ -83,14 +99,14 @@ def problem(spec: ProblemSpec, shared: Mapping[str, Any], gamma: float | None) -
     return Problem(name, family, env_id, args, gamma, env, make_env, masks, no_table, mdp)
 
 
-def _portable(
-    env: gym.Env[Any, Any], from_registry: Callable[[], gym.Env[Any, Any]]
-) -> Callable[[], gym.Env[Any, Any]]:
-    """Copies of a fresh environment need neither its registration nor its files in a worker."""
+def _copier(env: gym.Env[Any, Any]) -> Callable[[], gym.Env[Any, Any]]:
+    """Copies of an environment need neither its registration nor its files in a worker."""
     try:
         return partial(cloudpickle.loads, cloudpickle.dumps(env))
-    except Exception:
-        return from_registry
+    except Exception as error:
+        raise TypeError(
+            f"{env} cannot be copied ({error}): register it, and pass its id"
+        ) from error
 
 
 def _label(env_id: str, args: Mapping[str, Any]) -> str:

@@ -90,13 +90,14 @@ def _parts(build: Any) -> tuple[Any, ...]:
     return (build.func, build.args) if isinstance(build, partial) else (build,)
 
 
-def preload(contender: Contender) -> None:
-    """Import what a built-in agent needs, so that no run's clock counts it."""
+def modules_of(contender: Contender) -> set[str]:
+    """What a built-in agent imports, so that this can be done before a run's clock starts."""
+    modules = set()
     if _parts(contender.build)[0] is _network:
-        import_module("oomi_gym.agents.networks")
-        import_module("torch._dynamo")  # torch imports it with the first optimiser
+        modules |= {"oomi_gym.agents.networks", "torch._dynamo"}  # the first optimiser needs it
     if contender.table or contender.build is _oomi_learner:
-        import_module("oomi_gym.agents.oomi")
+        modules |= {"oomi_gym.agents.oomi", "oomi_gym.agents.learner", "oomi_gym.paper"}
+    return modules
 
 
 def contenders(

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
-from importlib import metadata
+from importlib import import_module, metadata
 from typing import Any
 
 import gymnasium as gym
@@ -17,7 +17,7 @@ import numpy as np
 from oomi_gym import envs
 from oomi_gym.experiments.metering import BudgetSpent, Meter, Metered, Sealed
 from oomi_gym.experiments.protocol import Contender, Task
-from oomi_gym.experiments.roster import preload
+from oomi_gym.experiments.roster import modules_of
 from oomi_gym.rollouts import evaluate
 
 CURVE_POINTS = 10
@@ -63,7 +63,8 @@ def versions() -> dict[str, str]:
 def execute(job: Job) -> dict[str, Any]:
     """Do one run, and return its record as the experiment's folder stores it."""
     with _TURN:
-        preload(job.contender)
+        for module in sorted(modules_of(job.contender)):
+            import_module(module)
         with _one_torch_thread(), _Run(job) as run:
             curve = run.curve()
     return {

@@ -23,5 +23,5 @@ TUNED: dict[str, dict[str, Any]] = {
     "ppo-options": _OVER_OPTIONS | {"learning_rate": 3e-3, "ent_coef": 0.05},
     "a2c": _A2C | {"learning_rate": 2e-3, "ent_coef": 0.01},
     "dqn": _DQN | {"learning_rate": 3e-3, "target_update_interval": 250},
-    "q-learning": {"learning_rate": 1.0, "initial_value": 1.0},
+    "q-learning": {"decay": 0.3, "initial_value": 1.0},
 }

@@ -7,11 +7,13 @@ import traceback
 import warnings
 from collections.abc import Generator
 from functools import cache
+from importlib import import_module
 from typing import Any
 
 import joblib
 from joblib.externals.loky import BrokenProcessPool
 
+from oomi_gym.experiments.roster import modules_of
 from oomi_gym.experiments.runs import Job, execute
 
 Outcome = dict[str, Any] | str
@@ -46,7 +48,8 @@ def _in_pool(
 ) -> Generator[tuple[int, Outcome], None, None]:
     with joblib.parallel_config("loky", inner_max_num_threads=1):
         pool = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1)
-    outcomes = pool(joblib.delayed(_in_worker)(*numbered, os.getpid()) for numbered in batch)
+    shared = os.getpid(), set().union(*(modules_of(job.contender) for _, job in batch))
+    outcomes = pool(joblib.delayed(_in_worker)(*numbered, *shared) for numbered in batch)
     try:
         for outcome in outcomes:  # noqa: UP028 (closed below)
             yield outcome
@@ -55,7 +58,9 @@ def _in_pool(
             outcomes.close()
 
 
-def _in_worker(number: int, job: Job, parent: int) -> tuple[int, Outcome]:
+def _in_worker(number: int, job: Job, parent: int, modules: set[str]) -> tuple[int, Outcome]:
+    for module in sorted(modules):  # joblib would take a later import of torch for a leak
+        import_module(module)
     if parent != os.getpid():
         _leave_with_parent()
     return number, _attempt(job)

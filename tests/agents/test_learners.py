@@ -56,5 +56,5 @@ def test_continuous_observations_are_refused():
 
 
 def test_q_learning_finds_the_closed_form():
-    agent = QLearning(gym.make("TowerOfHanoi-v0"), gamma=1, seed=0, learning_rate=1).learn(5000)
+    agent = QLearning(gym.make("TowerOfHanoi-v0"), gamma=1, seed=0, decay=0).learn(5000)
     assert max(agent.q[0]) == -7

@@ -6,11 +6,12 @@ import subprocess
 from dataclasses import replace
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from scipy import stats
 
-from oomi_gym import compare
+from oomi_gym import TabularMDP, compare
 from oomi_gym.experiments import Contender, Results
 from oomi_gym.experiments.estimates import estimate
 from oomi_gym.experiments.roster import ROSTER
@@ -54,6 +55,13 @@ def test_an_environment_without_a_table():
     assert "V* unknown" in str(results)
     with pytest.raises(ValueError, match="needs the table"):
         compare("Blackjack-v1", "oomi", **SMALL)
+
+
+def test_tables_and_ready_environments_can_be_compared_on():
+    mdp = TabularMDP.from_arrays([[[0, 1], [0, 1]]], [[-3], [0]], 1)
+    doubled = gym.wrappers.TransformReward(gym.make("TowerOfHanoi-v0"), lambda reward: 2 * reward)
+    rows = compare([mdp, doubled], "oomi", **SMALL).rows
+    assert [(row["v_star"], row["return"]) for row in rows[::2]] == [(-3, -3), (-14, -14)]
 
 
 def test_an_agent_cannot_reach_the_table_or_pass_the_budget():
