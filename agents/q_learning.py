@@ -31,8 +31,8 @@ def table_key(observation: Any) -> Hashable:
 class QLearning:
     """Q(s, a) ← Q(s, a) + α (r + γ max Q(s′, ·) − Q(s, a)), exploring ε-greedily.
 
-    On the n-th try of an action α is ``learning_rate`` / n^``decay``. Ties are broken at random while
-    learning. A truncated episode still bootstraps.
+    On the n-th try of an action α is ``learning_rate`` / n^``decay``. Ties are broken at random
+    while learning. A truncated episode still bootstraps.
     """
 
     def __init__(

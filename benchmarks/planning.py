@@ -1,4 +1,4 @@
-"""OOMI beside flat solvers: ``python benchmarks/planning.py [CASE ...]``. Needs the extra ``peers``.
+"""OOMI beside flat solvers: ``python benchmarks/planning.py [CASE ...]``, or ``make bench``.
 
 Each solver runs in a process of its own, after a small problem has compiled its kernels. Its time
 is the best of three, or of fewer once they have taken 10 s, without building its table or model.

@@ -31,6 +31,7 @@ def describe(
                 "args": _plain(problem.args),
                 "gamma": problem.gamma,
                 "fingerprint": None if problem.mdp is None else problem.mdp.fingerprint,
+                "start": None if problem.mdp is None else digest(problem.mdp.start.tolist()),
             }
             for problem in problems
         ],

@@ -19,7 +19,7 @@ _DQN = {
 
 TUNED: dict[str, dict[str, Any]] = {
     "ppo": _PPO | {"learning_rate": 1e-3, "ent_coef": 0.01},
-    "maskable-ppo": _PPO | {"learning_rate": 1e-3, "ent_coef": 0.01},
+    "maskable-ppo": _PPO | {"learning_rate": 1e-3, "ent_coef": 0.05},
     "ppo-options": _OVER_OPTIONS | {"learning_rate": 3e-3, "ent_coef": 0.05},
     "a2c": _A2C | {"learning_rate": 2e-3, "ent_coef": 0.01},
     "dqn": _DQN | {"learning_rate": 3e-3, "target_update_interval": 250},

@@ -39,7 +39,7 @@ def survey(lo: int, hi: int, moves: Rows, rows: Rows, shift: int, leads: Sets, k
         for a in range(moves.shape[1]):
             mark(leads, s // BLOCK, max(moves[s, a]["outcome"], ~moves[s, a]["outcome"]), shift)
         for w in range(known.shape[1]):
-            bits, last = 0, s >> shift
+            bits, last = np.int64(0), s >> shift
             for g in range(64 * w, min(64 * w + 64, rows.shape[1])):
                 bits |= np.int64(rows[s, g]["reward"] > -np.inf) << (g & 63)
                 t = rows[s, g]["outcome"]

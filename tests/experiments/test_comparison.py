@@ -132,6 +132,14 @@ def test_a_version_1_folder_opens_whole(tmp_path):
     assert (tmp_path / "results.csv").read_text() == (VERSION_1 / "results.csv").read_text()
 
 
+def test_a_version_1_folder_resumes(tmp_path):
+    folder = shutil.copytree(VERSION_1, tmp_path / "copy")
+    (folder / "runs" / "p0-a1-s1.json").unlink()
+    asked = SMALL | {"steps": 1000, "episodes": 2}
+    rows = compare("NineRooms-v0", "oomi,q-learning", out=folder, **asked).rows
+    assert (len(rows), rows[:3]) == (4, Results.load(VERSION_1).rows[:3])
+
+
 def test_damaged_and_newer_folders_are_refused(tmp_path):
     folder = shutil.copytree(VERSION_1, tmp_path / "copy")
     (folder / "runs" / "p0-a0-s0.json").write_text("{")
