@@ -1,7 +1,7 @@
 """How the work on a drawn map grows with its size: ``python benchmarks/maps.py``."""
 
 import tempfile
-import time
+import timeit
 from pathlib import Path
 
 import gymnasium as gym
@@ -33,15 +33,17 @@ def drawn(kind: str, side: int) -> str:
 
 
 def stages(text: str, noise: float) -> tuple[list[float], int]:
+    """Seconds for reading and for discovery, each the best of three, and for planning."""
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "map.txt")).write_text(text)
-        marks = [time.perf_counter()]
-        mdp = TabularMDP.from_env(gym.make("GridMap-v0", map=path, noise=noise))
-    marks.append(time.perf_counter())
-    subgoals = discover(mdp)
-    marks.append(time.perf_counter())
-    OOMIAgent(mdp, subgoals=subgoals).plan(progress=False)
-    return np.diff([*marks, time.perf_counter()]).tolist(), len(subgoals)
+
+        def read() -> TabularMDP:
+            return TabularMDP.from_env(gym.make("GridMap-v0", map=path, noise=noise))
+
+        mdp, reading = read(), min(timeit.repeat(read, number=1, repeat=3))
+    discovery = min(timeit.repeat(lambda: discover(mdp), number=1, repeat=3))
+    agent = OOMIAgent(mdp, subgoals=discover(mdp)).plan(progress=False)
+    return [reading, discovery, agent.seconds], len(agent.options)
 
 
 def main() -> None:

@@ -94,8 +94,9 @@ class Model:
     def within(self, states: Any) -> "Model":
         """The same model with this initiation set: state numbers or a mask."""
         inside = state_mask(states, self.n_states, "initiation")
-        nowhere = identity_model(self.n_states, startable=False)
-        return self if inside.all() else _select(inside, [nowhere, self])
+        if inside.all():
+            return self
+        return _select(inside, [identity_model(self.n_states, startable=False), self])
 
     def homogeneous(self) -> Floats:
         """The paper's dense (1 + n) × (1 + n) matrix, in which an ended episode has exited."""
@@ -206,7 +207,9 @@ def expectation_model(policy: ArrayLike, models: Sequence[Model]) -> Model:
 def termination_model(termination: ArrayLike, model: Model) -> Model:
     """E_β(I, M), equation 13: stop with probability β(s), or else go on by ``model``."""
     n = common_size([model])
-    beta = termination_vector(termination, n)
+    beta = np.asarray(termination)
+    if beta.dtype != bool or beta.shape != (n,):
+        beta = termination_vector(termination, n)
     if not beta.any():
         return model
     if np.array_equal(beta, stops := beta == 1):
@@ -237,7 +240,7 @@ def best_choices(models: Sequence[Model], value: Model) -> tuple[NDArray[np.int3
         raise ValueError("models are ranked by a value model, such as value_model makes")
     choices, best, worth = np.full(n, -1, np.int32), np.full(n, -np.inf), value._by_outcome()
     for index, model in enumerate(models):
-        rows = model.outcomes.indptr, model.outcomes.indices, model.outcomes.data
+        rows = *sparse_rows.pattern(model.outcomes), model.outcomes.data
         sparse_rows.challenge(index, model.can_start, model.reward, *rows, worth, choices, best)
     return np.maximum(choices, 0), best
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from oomi_gym.errors import TooLargeError
 
 Floats = NDArray[np.float64]
-Ints = NDArray[np.int32]
+Ints = NDArray[np.uint32]
 Mask = NDArray[np.bool_]
 
 MOST_ENTRIES = 200_000_000
@@ -41,13 +41,19 @@ def narrowed(rows: sp.csr_array) -> sp.csr_array:
     return sp.csr_array(entries, shape=rows.shape)
 
 
+def pattern(rows: sp.csr_array) -> tuple[Ints, Ints]:
+    """Where the entries are. Unsigned, which spares the kernels a test for negative indices."""
+    indptr, outcomes = (part.astype(np.int32, copy=False) for part in (rows.indptr, rows.indices))
+    return indptr.view(np.uint32), outcomes.view(np.uint32)
+
+
 def compose(first: sp.csr_array, then: sp.csr_array) -> sp.csr_array:
     """P₁P₂, where the outcomes of ``first`` that end the episode stay as they are."""
-    pattern = first.indptr, first.indices, then.indptr, then.indices
-    indptr = _count(*pattern, MOST_ENTRIES)
+    patterns = *pattern(first), *pattern(then)
+    indptr = _count(*patterns, MOST_ENTRIES)
     check_entries(int(indptr[-1]), "the composed model")
     outcomes, chances = np.empty(indptr[-1], dtype=np.int32), np.empty(indptr[-1])
-    _multiply(*pattern, first.data, then.data, outcomes, chances)
+    _multiply(*patterns, first.data, then.data, outcomes, chances)
     rows = sp.csr_array((chances, outcomes, indptr.astype(np.int32)), shape=first.shape)
     if not chances.all():  # underflow
         rows.eliminate_zeros()
@@ -59,16 +65,16 @@ def select(
 ) -> tuple[Floats, sp.csr_array, Mask]:
     """Row s of part ``choices[s]``: its reward, its outcomes and whether it can start."""
     n = len(choices)
-    states, bounds = _group(choices.astype(np.int32, copy=False), len(parts))
+    states, bounds = _group(choices.astype(np.uint32), len(parts))
     groups = np.split(states, bounds[1:-1])
     reward, can_start, indptr = np.empty(n), np.empty(n, dtype=bool), np.zeros(n + 1, np.int64)
     for group, (its_reward, rows, its_starts) in zip(groups, parts, strict=True):
-        _copy_heads(group, its_reward, its_starts, rows.indptr, reward, can_start, indptr)
+        _copy_heads(group, its_reward, its_starts, pattern(rows)[0], reward, can_start, indptr)
     np.cumsum(indptr, out=indptr)
     check_entries(int(indptr[-1]), "the chosen rows")
     outcomes, chances = np.empty(indptr[-1], dtype=np.int32), np.empty(indptr[-1])
     for group, (_, rows, _) in zip(groups, parts, strict=True):
-        _copy_rows(group, rows.indptr, rows.indices, rows.data, indptr, outcomes, chances)
+        _copy_rows(group, *pattern(rows), rows.data, indptr.view(np.uint64), outcomes, chances)
     chosen = sp.csr_array((chances, outcomes, indptr.astype(np.int32)), shape=(n, 2 * n))
     return reward, chosen, can_start
 
@@ -82,7 +88,7 @@ def challenge(
     outcomes: Ints,
     chances: Floats,
     worth: Floats,
-    choices: Ints,
+    choices: NDArray[np.int32],
     best: Floats,
 ) -> None:
     """Let one model take over the states in which it beats the best so far."""
@@ -112,6 +118,14 @@ def thin(indptr: Ints, chances: Floats, share: float) -> None:
             chances[largest] += dropped
 
 
+@njit(cache=True, nogil=True, inline="always")
+def _span(indptr: Ints, outcome: int) -> tuple[np.uint32, np.uint32]:
+    """The entries of the row that follows an outcome. An ended episode has one: itself."""
+    if outcome < len(indptr) - 1:
+        return indptr[outcome], indptr[outcome + 1]
+    return np.uint32(0), np.uint32(1)
+
+
 @njit(cache=True, nogil=True)
 def _count(
     indptr: Ints, outcomes: Ints, then_indptr: Ints, then_outcomes: Ints, most: int
@@ -120,13 +134,16 @@ def _count(
     counts, seen = np.zeros(len(indptr), dtype=np.int64), np.full(2 * n, -1, dtype=np.int32)
     size = 0
     for s in range(len(indptr) - 1):
-        for k in range(indptr[s], indptr[s + 1] if size <= most else 0):
+        for k in range(indptr[s], indptr[s + 1]):
             t = outcomes[k]
-            for j in range(then_indptr[t] if t < n else 0, then_indptr[t + 1] if t < n else 1):
+            first, last = _span(then_indptr, t)
+            for j in range(first, last):
                 u = then_outcomes[j] if t < n else t
                 size += seen[u] != s
                 seen[u] = s
         counts[s + 1] = size
+        if size > most:
+            return counts[: s + 2]
     return counts
 
 
@@ -138,7 +155,7 @@ def _multiply(
     then_outcomes: Ints,
     chances: Floats,
     then_chances: Floats,
-    new_outcomes: Ints,
+    new_outcomes: NDArray[np.int32],
     new_chances: Floats,
 ) -> None:
     n = len(then_indptr) - 1
@@ -148,7 +165,8 @@ def _multiply(
         first = size
         for k in range(indptr[s], indptr[s + 1]):
             t, weight = outcomes[k], chances[k]
-            for j in range(then_indptr[t] if t < n else 0, then_indptr[t + 1] if t < n else 1):
+            lo, hi = _span(then_indptr, t)
+            for j in range(lo, hi):
                 u, chance = (then_outcomes[j], weight * then_chances[j]) if t < n else (t, weight)
                 if place[u] < first:
                     place[u], new_outcomes[size], new_chances[size] = size, u, chance
@@ -163,7 +181,7 @@ def _group(choices: Ints, n_choices: int) -> tuple[Ints, NDArray[np.int64]]:
     for choice in choices:
         bounds[choice + 1] += 1
     bounds = np.cumsum(bounds)
-    states, filled = np.empty(len(choices), dtype=np.int32), bounds.copy()
+    states, filled = np.empty(len(choices), dtype=np.uint32), bounds.copy()
     for s, choice in enumerate(choices):
         states[filled[choice]] = s
         filled[choice] += 1
@@ -191,11 +209,12 @@ def _copy_rows(
     indptr: Ints,
     outcomes: Ints,
     chances: Floats,
-    new_indptr: NDArray[np.int64],
-    new_outcomes: Ints,
+    new_indptr: NDArray[np.uint64],
+    new_outcomes: NDArray[np.int32],
     new_chances: Floats,
 ) -> None:
     for s in states:
-        shift = new_indptr[s] - indptr[s]
+        place = new_indptr[s]
         for k in range(indptr[s], indptr[s + 1]):
-            new_outcomes[k + shift], new_chances[k + shift] = outcomes[k], chances[k]
+            new_outcomes[place], new_chances[place] = outcomes[k], chances[k]
+            place += np.uint64(1)

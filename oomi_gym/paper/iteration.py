@@ -104,7 +104,8 @@ def sweeps(
             callees = {"all": current, "itself": [goal.model], "none": []}[goal.calls]
             model = update(goal, [*goal.base, *callees])
             if model.outcomes.nnz > model.n_states:
-                sparse_rows.thin(model.outcomes.indptr, model.outcomes.data, DROPPED * tolerance)
+                indptr, _ = sparse_rows.pattern(model.outcomes)
+                sparse_rows.thin(indptr, model.outcomes.data, DROPPED * tolerance)
                 model.outcomes.eliminate_zeros()
             held = sum(other.model.outcomes.nnz for other in goals)
             budget.check_room(size + held + model.outcomes.nnz)
