@@ -23,7 +23,7 @@ def _commands() -> None:
 
 
 for _command in plan.plan, run.run, show.show, compare.compare, reproduce.reproduce:
-    app.command()(_command)
+    app.command(short_help=_command.__doc__)(_command)
 
 
 def main() -> None:

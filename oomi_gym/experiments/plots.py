@@ -5,7 +5,7 @@ from collections import defaultdict
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
+from matplotlib import color_sequences
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -89,7 +89,7 @@ def _aligned(curves: list[list[dict[str, Any]]], budget: int) -> tuple[list[int]
 def _style(results: Results, agent: str) -> dict[str, Any]:
     index = list(results._agents).index(agent)
     return {
-        "color": colormaps["tab10"](index % 10),
+        "color": color_sequences["petroff10"][index % 10],  # made for colour-blind readers
         "marker": MARKERS[index % len(MARKERS)],
         "markersize": 4,
         "linewidth": 1.4,

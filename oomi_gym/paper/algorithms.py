@@ -13,7 +13,6 @@ from oomi_gym.algebra import (
     Model,
     action_models,
     best_choices,
-    common_size,
     expectation_model,
 )
 from oomi_gym.checks import fraction
@@ -95,9 +94,9 @@ class Algorithm:
         count = len(wanted) if isinstance(wanted, Mapping) else 0
         needed = 70 * len(mdp.successors) + 50 * n * (count + 8)
         budget = Budget(memory_limit, needed, f"{n:,} states with {count} subgoals")
-        base = action_models(mdp) if base is None else list(base)
-        overall = Goal(true_value_model(mdp), np.ones(n, dtype=bool), base)
-        common_size([*base, overall.subgoal])
+        bound = true_value_model(mdp, base)
+        base = action_models(mdp) if base is None else base
+        overall = Goal(bound, np.ones(n, dtype=bool), base)
         checked = checked_subgoals(wanted, n, len(base))
         if self._given == "policy" and all(goal.policy is None for goal in checked.values()):
             raise ValueError(
@@ -117,7 +116,7 @@ class Algorithm:
         for name, goal in goals.items():
             _check_stopped(name, goal)
         return Run(
-            _without_the_bound(overall),
+            overall.values,
             {name: goal.model for name, goal in goals.items()},
             number,
             backups / n,
@@ -207,17 +206,3 @@ def _check_stopped(name: str, goal: Goal) -> None:
                 f"subgoal {name!r}: from state {state} the option puts off its termination for "
                 "ever; use a gamma below 1"
             )
-
-
-def _without_the_bound(overall: Goal) -> Floats:
-    """The values, unless G⁻ is what some of them are made of, as it can be without the actions."""
-    n = len(overall.values)
-    stuck = ~np.any([option.can_start for option in overall.base], axis=0)
-    if stuck.any():
-        onward = np.concatenate([stuck, np.zeros(n)])
-        for option in overall.base:
-            for state in np.flatnonzero(option.can_start & (option.outcomes @ onward > 0))[:1]:
-                raise ValueError(
-                    f"from state {state} the base set leads where none of it can start"
-                )
-    return np.where(stuck, -np.inf, overall.values)

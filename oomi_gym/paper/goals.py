@@ -3,15 +3,18 @@
 Their constants are only ever used to rank rows. None is composed into an option's model.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from oomi_gym.algebra import Model, value_model
+from oomi_gym.algebra import Floats, Model, common_size, value_model
+from oomi_gym.paper.equations import solve
+from oomi_gym.paper.evaluation import resting_states
 from oomi_gym.planning.chain import Chain, Objective
 from oomi_gym.planning.endless import find_loops
 from oomi_gym.planning.finish import FAILURE_COST
-from oomi_gym.planning.graph import Graph
+from oomi_gym.planning.graph import Graph, Mask
 from oomi_gym.planning.memory import Budget
 from oomi_gym.planning.rows import lower_bound
 from oomi_gym.subgoals import checked_subgoals
@@ -21,22 +24,32 @@ PRIZE = 1e200
 """Under discounting, a subgoal must outweigh every reward from thousands of steps away."""
 
 
-def true_value_model(mdp: TabularMDP) -> Model:
+def true_value_model(mdp: TabularMDP, base: Sequence[Model] | None = None) -> Model:
     """G⁻: values that are nowhere above V*, so that stopping never pays.
 
     Under discounting it is the worst reward for ever. At γ = 1 no number is below every policy, so
     it is twice the worst value of one policy that surely ends; 0 where the agent can rest for ever
-    at no cost; and −inf where V* is.
+    at no cost; and −inf where V* is. A ``base`` set without the actions can do far worse than any
+    of that, so its bound is taken from the worst of its own best values.
     """
     n = mdp.n_states
+    if base is not None:
+        common_size([*base, value_model(np.zeros(n))])
+        values = solve(base, termination=0).reward
+        return _below(values, np.isfinite(values), resting_states(base))
     if mdp.gamma < 1:
         return value_model(np.full(n, lower_bound(mdp)))
     graph, budget = Graph(mdp), Budget(None, 0, "G⁻")
     rests = find_loops(graph, budget).rests
     usable = graph.surely_ending(np.ones(graph.shape, dtype=bool), rests)
     chain = Chain(graph, graph.toward(usable, rests), 1.0, budget)
-    worst = min(0.0, chain.evaluate(Objective(1.0, 0.0, np.zeros(n), 1.0))[0].min())
-    return value_model(np.where(rests, 0.0, np.where(usable.any(axis=1), 2 * worst, -np.inf)))
+    values, _ = chain.evaluate(Objective(1.0, 0.0, np.zeros(n), 1.0))
+    return _below(values, np.asarray(usable.any(axis=1)), rests)
+
+
+def _below(values: Floats, finite: Mask, rests: Mask) -> Model:
+    bound = np.where(finite, 2 * values[finite].min(initial=0.0), -np.inf)
+    return value_model(np.where(rests, 0.0, bound))
 
 
 def subgoal_model(mdp: TabularMDP, subgoal: Any, *, penalty: float | None = None) -> Model:

@@ -1,7 +1,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from dense import random_table, value_iteration
+from dense import random_table, table_of, value_iteration
 
 from oomi_gym import OOMIAgent, Subgoal, TabularMDP, evaluate, paper
 from oomi_gym.algebra import action_models, identity_model, value_model
@@ -71,6 +71,14 @@ def test_without_all_actions_the_answer_is_hierarchically_optimal(method):
     run = paper.ALGORITHMS[method](mdp, {}, base=base)
     np.testing.assert_allclose(run.values, paper.solve(base, termination=0).reward)
     assert run.values[1] == pytest.approx(0.9**3)  # V* is 0.9**2
+
+
+@pytest.mark.parametrize("method", FREE)
+def test_the_lower_bound_holds_for_a_poor_base_set(method):
+    slow, quick = [(0.01, 0, -1, True), (0.99, 0, -1, False)], [(1, 0, -1, True)]
+    mdp = table_of([[slow, quick]], 1)
+    run = paper.ALGORITHMS[method](mdp, {}, base=action_models(mdp)[:1])
+    assert run.values[0] == pytest.approx(-100)
 
 
 @pytest.mark.parametrize("method", FREE)
