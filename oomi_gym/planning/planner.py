@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from numba.core import event
 
 from oomi_gym.planning.draft import Draft
 from oomi_gym.planning.exact import Finish
@@ -70,7 +71,7 @@ def plan(
     )
     finish = Finish(mdp, budget)
 
-    with status(progress) as report:
+    with status(progress) as report, event.install_listener("numba:compile", _Compiling(report)):
         if method == "oomi":
             draft = Draft.blank(mdp, goals)
             if reuse is None or changed is None:
@@ -84,6 +85,19 @@ def plan(
         choose_calls(draft.hierarchy, draft.rows, draft.solved, draft.stale)
     parts = draft.subgoals, draft.rows, dict(sorted(draft.solved.items())), draft.hierarchy
     return Plan(mdp, *parts, sweeps, backups, time.perf_counter() - began)
+
+
+class _Compiling(event.Listener):
+    """Says why the first plan after installing is slow."""
+
+    def __init__(self, report: Report) -> None:
+        self._report = report
+
+    def on_start(self, _: object) -> None:
+        self._report("planning: compiling kernels, which is needed only once")
+
+    def on_end(self, _: object) -> None:
+        pass
 
 
 def check_method(method: str) -> None:
