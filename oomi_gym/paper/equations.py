@@ -80,9 +80,9 @@ def solve(
     forever = subgoal is None and not beta.any() and inside.all()
     if policy is None:
         choices = [option.within(inside) for option in base]
-        head = _any_of(choices)  # it stops or ends for certain, if any policy does
         if forever:
             choices.append(value_model(np.zeros(n)).within(resting_states(base)))
+        head = _any_of(choices)  # it stops, ends or rests for certain, if any policy does
     else:
         _check_startable(policy, base, inside & (beta < 1) & (termination is not None))
         choices, head = [], expectation_model(policy, base).within(inside)

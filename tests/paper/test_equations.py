@@ -88,8 +88,9 @@ def test_the_equations_reduce_to_one_another(seed):
     np.testing.assert_allclose(paper.solve(with_options, below_all).reward, best, atol=1e-12)
 
 
-def test_resting_for_ever_can_beat_ending():
-    actions = action_models(table_of([[[(1, 0, 0, False)], [(1, 0, -5, True)]]], 1))
+@pytest.mark.parametrize("ends", [True, False])
+def test_resting_for_ever_beats_paying(ends):
+    actions = action_models(table_of([[[(1, 0, 0, False)], [(1, 0, -5, ends)]]], 1))
     assert paper.solve(actions, termination=0).reward[0] == 0
 
 
