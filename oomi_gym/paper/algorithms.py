@@ -18,7 +18,15 @@ from oomi_gym.algebra import (
 from oomi_gym.checks import fraction
 from oomi_gym.errors import ConvergenceError
 from oomi_gym.paper.goals import subgoal_model, true_value_model
-from oomi_gym.paper.iteration import Goal, Update, by_backup, by_evaluation, by_value, sweeps
+from oomi_gym.paper.iteration import (
+    DROPPED,
+    Goal,
+    Update,
+    by_backup,
+    by_evaluation,
+    by_value,
+    sweeps,
+)
 from oomi_gym.planning.finish import FAILURE_COST
 from oomi_gym.planning.graph import STOP, Graph
 from oomi_gym.planning.memory import Budget
@@ -152,6 +160,7 @@ def _two_levels(options: list[Goal], overall: Goal) -> Iterator[Stage]:
         goal.calls = "none"
     yield options, by_backup
     overall.base = [*overall.base, *(goal.model for goal in options)]
+    overall.allow_errors(DROPPED)  # or a loop of options could gain their errors for ever
     yield [overall], by_value
 
 

@@ -55,8 +55,12 @@ class Goal:
         self.model = self.head = identity_model(len(self.region), startable=False)
         self.values = self.subgoal.reward
         self.record = np.full(len(self.region), -np.inf)  # the highest values after any sweep
-        # Values that start below 0 keep that size's rounding errors, however near 0 they come.
-        self.floor = -1e-9 * self.values[np.isfinite(self.values)].min(initial=0.0)
+        self.allow_errors(1e-9)
+
+    def allow_errors(self, share: float) -> None:
+        """Values that start below 0 keep errors of that size, however near 0 they come."""
+        start = self.subgoal.reward
+        self.floor = -share * start[np.isfinite(start)].min(initial=0.0)
 
     def stops(self) -> Floats:
         """β: as given, or else the best for the current model."""

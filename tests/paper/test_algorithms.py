@@ -63,6 +63,14 @@ def test_undiscounted_tables_with_traps_and_rests(method, seed):
     np.testing.assert_allclose(paper.ALGORITHMS[method](mdp, {}).values, exact, atol=1e-7)
 
 
+def test_errors_in_options_are_not_gained_for_ever(monkeypatch):
+    monkeypatch.setattr(iteration, "MOST_SWEEPS", 2000)
+    rng = np.random.default_rng(90)  # an option returns to its start, with a reward of 0 ± 1e-13
+    mdp = random_table(rng, 5, 2, 1, branches=2)
+    run = paper.aopmi(mdp, {"back": [int(rng.integers(5))]})
+    np.testing.assert_allclose(run.values, OOMIAgent(mdp).plan().values, atol=1e-9)
+
+
 @pytest.mark.parametrize("method", FREE)
 def test_without_all_actions_the_answer_is_hierarchically_optimal(method):
     mdp = table("NineRooms-v0", level=1)
