@@ -14,6 +14,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 
 from oomi_gym import envs
 from oomi_gym.agents.q_learning import is_finite, table_key
+from oomi_gym.checks import whole_number
 from oomi_gym.envs.options import OptionsAsActions
 
 if TYPE_CHECKING:
@@ -33,9 +34,7 @@ class Network:
     def __init__(
         self, algorithm: str, make_env: MakeEnv, *, seed: int, n_envs: int, **settings: Any
     ):
-        if not isinstance(n_envs, int) or n_envs < 1:
-            raise ValueError(f"n_envs must be a whole number from 1, not {n_envs!r}")
-        copies = DummyVecEnv([make_env] * n_envs)
+        copies = DummyVecEnv([make_env] * whole_number(n_envs, "n_envs", 1))
         space = copies.observation_space
         policy = "MultiInputPolicy" if isinstance(space, gym.spaces.Dict) else "MlpPolicy"
         # Copy i is seeded with seed + i, so neighbouring seeds would share their noise.

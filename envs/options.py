@@ -6,6 +6,8 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
+from oomi_gym.checks import fraction
+
 if TYPE_CHECKING:
     from oomi_gym.agents.oomi import OOMIAgent
 
@@ -30,9 +32,7 @@ class OptionsAsActions(gym.Wrapper[Any, Any, Any, Any]):
     def __init__(self, env: gym.Env[Any, Any], agent: "OOMIAgent", *, gamma: float | None = None):
         super().__init__(env)
         agent.check(env)
-        self.gamma = agent.mdp.gamma if gamma is None else gamma
-        if not 0 <= self.gamma <= 1:
-            raise ValueError(f"gamma must lie in [0, 1], not {gamma!r}")
+        self.gamma = agent.mdp.gamma if gamma is None else fraction(gamma, "gamma")
         self._codec = agent.mdp.codec
         self._primitives = self._codec.actions(np.arange(agent.mdp.n_actions))
         self._options = list(agent.options.values())

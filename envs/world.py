@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from oomi_gym.checks import fraction, whole_number
 from oomi_gym.envs.transitions import Rows
 from oomi_gym.errors import TooLargeError
+from oomi_gym.sources.transitions import start_distribution
 from oomi_gym.subgoals import Subgoal
 from oomi_gym.table import TabularMDP
 
@@ -109,15 +110,8 @@ class World(ABC):
                 column[filled:][: len(part)] = part
             filled += len(parts[0])
         chances, successors, rewards, ends = (column[:filled] for column in columns)
-        start = self.start_distribution()
+        start = start_distribution(self.start, n, "start")
         return TabularMDP(n, m, gamma, indptr, successors, chances, rewards, ends, start)
-
-    def start_distribution(self) -> Chances:
-        """The start state as a distribution over all states."""
-        check_listable(self.n_states, "initial_state_distrib")
-        chances = np.zeros(self.n_states)
-        chances[self.start] = 1
-        return chances
 
 
 class Subgoals(Mapping[str, Subgoal]):

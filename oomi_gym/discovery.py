@@ -49,9 +49,10 @@ def discover(mdp: TabularMDP) -> dict[str, Subgoal]:
     holds, runs = np.zeros((2, n), dtype=np.int64)  # by state, a bit for each subgoal
     for region, doorways in _bottlenecks(links):
         area = np.union1d(region, links.around(region))  # with the doorways that lead into it
-        slips = np.setdiff1d(strays.around(area), area) if len(strays.heads) else ()
+        by_chance = strays.around(area)
+        slips = np.setdiff1d(by_chance, area) if len(by_chance) else ()
         for doorway in doorways:
-            if len(slips) + np.isin(doorway, strays.around(area)).sum() > MOST_OUTCOMES:
+            if len(slips) + np.isin(doorway, by_chance).sum() > MOST_OUTCOMES:
                 continue
             taken = int(np.bitwise_or.reduce(runs[area]))
             first_free = ~taken & (taken + 1)
@@ -70,7 +71,7 @@ def _graphs(mdp: TabularMDP) -> tuple[Links, Links]:
     In the second graph, n + t stands for ending the episode in state t.
     """
     n = mdp.n_states
-    rows = np.repeat(np.arange(n * mdp.n_actions), np.diff(mdp.indptr))
+    rows = mdp.transition_rows()
     origins, outcomes = rows // mdp.n_actions, mdp.successors + np.int64(n) * mdp.ends
     moves = outcomes != origins
     lowest = np.minimum.reduceat(np.where(moves, outcomes, 2 * n), mdp.indptr[:-1])
