@@ -1,11 +1,15 @@
 """What a learner has seen: counts of outcomes, and the table that they estimate."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from oomi_gym.table import TabularMDP
+from oomi_gym.agents.q_learning import table_key
+from oomi_gym.problems.table import TabularMDP
 
 NONE = -1
 ELSEWHERE = 0
@@ -22,6 +26,29 @@ OUTCOME = np.dtype(
     ],
     align=True,
 )
+
+
+@dataclass(frozen=True)
+class SeenCodec:
+    """Translates observations to the states that a learner has numbered."""
+
+    space: gym.Space[Any]
+    states: Mapping[Hashable, int]
+    first_action: int
+
+    def state(self, observation: Any) -> int:
+        return self.states.get(table_key(observation), ELSEWHERE)
+
+    def batch(self, observation: Any) -> tuple[list[int], bool]:
+        space, given = self.space, np.asarray(observation)
+        shape = (len(space),) if isinstance(space, gym.spaces.Tuple) else space.shape
+        if given.shape != shape and given.shape[1:] != shape:
+            raise ValueError(f"expected an observation of shape {shape}, not {given.shape}")
+        batched = given.shape != shape
+        return [self.state(one) for one in (given if batched else [given])], batched
+
+    def action(self, number: int) -> int:
+        return self.first_action + int(number)
 
 
 class Experience:

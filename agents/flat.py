@@ -5,7 +5,7 @@ from typing import Any
 import gymnasium as gym
 
 from oomi_gym.agents.oomi import OOMIAgent
-from oomi_gym.table import TabularMDP
+from oomi_gym.problems.table import TabularMDP
 
 
 class ValueIterationAgent(OOMIAgent):

@@ -1,20 +1,21 @@
 """OOMI without the table: estimate it from experience, explore optimistically, and replan."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import gymnasium as gym
 import numpy as np
-from numpy.typing import NDArray
 
-from oomi_gym import planning
-from oomi_gym.agents.experience import ELSEWHERE, Experience
+from oomi_gym.agents.experience import Experience, SeenCodec
 from oomi_gym.agents.exploration import Explorer
 from oomi_gym.agents.q_learning import is_finite, table_key
-from oomi_gym.agents.stacks import Actor, State
-from oomi_gym.checks import whole_number
+from oomi_gym.core.checks import whole_number
+from oomi_gym.core.protocols import Option, Request
 from oomi_gym.discovery import discover
 from oomi_gym.errors import ConvergenceError
-from oomi_gym.sources.environment import discount, require_single
+from oomi_gym.execution.actor import Actor, State
+from oomi_gym.planning import tabular
+from oomi_gym.problems.environment import discount, require_single
 
 REPLANNING = 1.25
 """While learning, it replans once the steps taken have grown by this factor."""
@@ -52,9 +53,10 @@ class OOMILearner(Actor):
             None if seed is None else whole_number(seed, "seed", 0)
         )
         self._experience = Experience(int(actions.n))
+        self._codec = SeenCodec(env.observation_space, self._experience.states, int(actions.start))
         self._explorer = Explorer(self._experience, self._random)
         self._guide, self._guided_at = np.zeros(0, dtype=np.int32), 0
-        self._plan: planning.Plan | None = None
+        self._plan: tabular.Plan | None = None
         self._planned_at = -1
 
     @property
@@ -89,23 +91,21 @@ class OOMILearner(Actor):
         deterministic: bool = True,
     ) -> tuple[Any, State]:
         """Act by the plan for all experience so far, for one observation or a batch."""
+        if self._planned_at != self.num_timesteps:
+            state = None
+        plan, given = self._current_plan(), (observation, state, episode_start)
+        return self._act(plan.root, self._codec, given, plan.mdp.can_follow)
+
+    @property
+    def options(self) -> dict[str, Option]:
+        """The options of the plan for all experience so far, by name."""
+        return dict(self._current_plan().options)
+
+    def _current_plan(self) -> tabular.Plan:
         if self._plan is None or self._planned_at != self.num_timesteps:
             self._plan, self._planned_at = self._replan(with_options=True), self.num_timesteps
             self._forget_calls()
-            state = None
-        states, batched = self._states(observation)
-        actions, state = self._act(self._plan, states, state, episode_start)
-        actions += self._first_action
-        return (actions if batched else actions[0]), state
-
-    def _states(self, observation: Any) -> tuple[NDArray[np.int64], bool]:
-        space, given = self._env.observation_space, np.asarray(observation)
-        shape = (len(space),) if isinstance(space, gym.spaces.Tuple) else space.shape
-        if given.shape != shape and given.shape[1:] != shape:
-            raise ValueError(f"expected an observation of shape {shape}, not {given.shape}")
-        batched = given.shape != shape
-        keys = map(table_key, given if batched else [given])
-        return np.array([self._experience.states.get(key, ELSEWHERE) for key in keys]), batched
+        return self._plan
 
     def _greedy(self, state: int) -> int:
         if state >= len(self._guide) or self.num_timesteps >= REPLANNING * self._guided_at:
@@ -115,12 +115,13 @@ class OOMILearner(Actor):
             )
         return int(self._guide[state])
 
-    def _replan(self, *, with_options: bool) -> planning.Plan:
-        table = self._experience.table(self.gamma)
-        subgoals = discover(table) if with_options else {}
+    def _replan(self, *, with_options: bool) -> tabular.Plan:
+        codec: Any = replace(self._codec, states=dict(self._experience.states))
+        table = replace(self._experience.table(self.gamma), codec=codec)
+        request = Request(discover(table) if with_options else {}, progress=False)
         try:
-            return planning.plan(table, subgoals, progress=False)
+            return tabular.plan(table, request)
         except (ValueError, ConvergenceError):
             if self.gamma <= NEARLY_ONE:
                 raise
-            return planning.plan(self._experience.table(NEARLY_ONE), subgoals, progress=False)
+            return tabular.plan(replace(table, gamma=NEARLY_ONE), request)

@@ -14,8 +14,9 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 
 from oomi_gym import envs
 from oomi_gym.agents.q_learning import is_finite, table_key
-from oomi_gym.checks import whole_number
+from oomi_gym.core.checks import whole_number
 from oomi_gym.envs.options import OptionsAsActions
+from oomi_gym.execution.executor import advance
 
 if TYPE_CHECKING:
     from oomi_gym.agents.oomi import OOMIAgent
@@ -107,8 +108,8 @@ class NetworkOverOptions(Network):
 
     def __init__(self, make_env: MakeEnv, planner: "OOMIAgent", *, gamma: float, **settings: Any):
         def over_options() -> gym.Env[Any, Any]:
-            self._menu = OptionsAsActions(make_env(), planner, gamma=gamma)
-            self._view = envs.factored(self._menu)
+            wrapped = OptionsAsActions(make_env(), planner, gamma=gamma)
+            self._menu, self._view = wrapped.menu, envs.factored(wrapped)
             return self._view
 
         super().__init__("maskable-ppo", over_options, gamma=gamma, **settings)
@@ -122,15 +123,12 @@ class NetworkOverOptions(Network):
         deterministic: bool = True,
         action_masks: Any = None,
     ) -> tuple[Any, Any]:
-        """The next primitive action. ``state`` is the choice that is running."""
-        menu = self._menu
-        here = menu._number(observation)
-        if state is not None and not np.any(episode_start):
-            move = menu._move(state, here, first=False)
-            if move is not None:
-                return move, state
-        if isinstance(self._view, gym.ObservationWrapper):
-            observation = self._view.observation(observation)
-        masks = menu._choices(here, action_masks)
-        choice = int(super().predict(observation, None, None, deterministic, masks)[0])
-        return menu._move(choice, here, first=True), choice
+        """The next primitive action. ``state`` is the chosen option, and those that it called."""
+        if state is None or np.any(episode_start) or state[0].should_stop(observation):
+            seen = observation
+            if isinstance(self._view, gym.ObservationWrapper):
+                seen = self._view.observation(observation)
+            masks = self._menu.mask(observation, action_masks)
+            choice = int(super().predict(seen, None, None, deterministic, masks)[0])
+            state = self._menu.options[choice], []
+        return advance(state[0], state[1], observation)[0], state

@@ -9,17 +9,18 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from oomi_gym import planning
-from oomi_gym.agents.stacks import Actor, State
-from oomi_gym.checks import fraction
-from oomi_gym.codec import Codec
-from oomi_gym.planning import Option, Plan
-from oomi_gym.planning.memory import Budget, resolve_limit
-from oomi_gym.planning.planner import check_method
-from oomi_gym.planning.storage import load_plan, save_plan
-from oomi_gym.subgoals import checked_subgoals
-from oomi_gym.sweep import Sweep
-from oomi_gym.table import TabularMDP
+from oomi_gym.agents.planners import planner_named
+from oomi_gym.algebra.sweep import Sweep
+from oomi_gym.core.checks import fraction
+from oomi_gym.core.codec import Codec
+from oomi_gym.core.protocols import Request
+from oomi_gym.core.subgoals import checked_subgoals
+from oomi_gym.discovery import discover
+from oomi_gym.execution.actor import Actor, State
+from oomi_gym.numerics.memory import Budget, resolve_limit
+from oomi_gym.planning.tabular import Option, Plan
+from oomi_gym.planning.tabular.storage import load_plan, save_plan
+from oomi_gym.problems.table import TabularMDP
 
 DISCOVER = "discover"
 
@@ -50,7 +51,7 @@ class OOMIAgent(Actor):
         memory_limit: float | None = None,
     ) -> None:
         super().__init__()
-        check_method(method)
+        self._planner: Any = planner_named(method)
         limit = resolve_limit(memory_limit)
         if isinstance(source, TabularMDP):
             self.mdp = source if gamma is None else replace(source, gamma=fraction(gamma, "gamma"))
@@ -63,7 +64,7 @@ class OOMIAgent(Actor):
             self._subgoals = None
         elif subgoals is not None:
             self._subgoals = checked_subgoals(subgoals, self.mdp.n_states, self.mdp.n_actions)
-        self._method, self._memory_limit = method, memory_limit
+        self._memory_limit = memory_limit
         self._plan: Plan | None = None
         self._is_loaded = False
 
@@ -88,18 +89,10 @@ class OOMIAgent(Actor):
             raise ValueError("reuse: that agent has no options yet; call its plan() first")
         subgoals = self._subgoals
         if subgoals is None and (reuse is None or self._must_discover):
-            from oomi_gym.discovery import discover
-
             subgoals = discover(self.mdp)
-        self._plan = planning.plan(
-            self.mdp,
-            subgoals or {},
-            method=self._method,
-            reuse=None if reuse is None else reuse._plan,
-            callback=callback,
-            memory_limit=self._memory_limit,
-            progress=progress,
-        )
+        kept = None if reuse is None else reuse._plan
+        request = Request(subgoals or {}, kept, callback, self._memory_limit, progress)
+        self._plan = self._planner(self.mdp, request)
         self._forget_calls()
         return self
 
@@ -108,6 +101,11 @@ class OOMIAgent(Actor):
         if self._plan is None:
             raise ValueError("this agent has not planned yet; call plan() first")
         return self._plan
+
+    @property
+    def gamma(self) -> float:
+        """The discount."""
+        return self.mdp.gamma
 
     @property
     def values(self) -> NDArray[np.float64]:
@@ -151,11 +149,8 @@ class OOMIAgent(Actor):
         ``state`` carries each environment's stack of running options. Without it the agent goes on
         from its own last call. The policy is deterministic whatever ``deterministic`` says.
         """
-        plan = self._planned
-        states, batched = self.mdp.codec.states(observation)
-        actions, state = self._act(plan, states, state, episode_start)
-        chosen = self.mdp.codec.actions(actions)
-        return (chosen if batched else chosen[0]), state
+        given = observation, state, episode_start
+        return self._act(self._planned.root, self.mdp.codec, given, self.mdp.can_follow)
 
     def check(self, env: gym.Env[Any, Any]) -> None:
         """Refuse an environment that the plan is not for. ``evaluate`` calls this.

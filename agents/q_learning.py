@@ -8,7 +8,7 @@ from typing import Any, Self
 import gymnasium as gym
 import numpy as np
 
-from oomi_gym.checks import fraction
+from oomi_gym.core.checks import fraction
 
 
 def is_finite(space: gym.Space[Any]) -> bool:

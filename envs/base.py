@@ -8,12 +8,11 @@ import numpy as np
 from gymnasium.spaces import Discrete
 from numpy.typing import NDArray
 
-from oomi_gym.checks import whole_number
-from oomi_gym.codec import Codec
+from oomi_gym.core.checks import start_distribution, whole_number
+from oomi_gym.core.codec import Codec
 from oomi_gym.envs.transitions import BLOCK, Blocks, Dynamics, Transitions
 from oomi_gym.envs.window import Window
 from oomi_gym.envs.world import World, check_listable
-from oomi_gym.sources.transitions import start_distribution
 
 
 class TabularEnv(gym.Env[int, int]):

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from oomi_gym.core.subgoals import Subgoal
 from oomi_gym.envs.grid import Floor, Grid, GridEnv
 from oomi_gym.envs.map_reader import read_map
 from oomi_gym.envs.world import Subgoals
-from oomi_gym.subgoals import Subgoal
 
 
 class GridMap(Grid):

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from oomi_gym.checks import whole_number
+from oomi_gym.core.checks import whole_number
+from oomi_gym.core.subgoals import Subgoal
 from oomi_gym.envs import drawing
 from oomi_gym.envs.base import WorldEnv
 from oomi_gym.envs.world import Chances, States, Subgoals, World
-from oomi_gym.subgoals import Subgoal
 
 MOST_DISCS = 39
 """With more, state numbers do not fit the 64 bits of a ``Discrete`` space."""

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from oomi_gym.checks import whole_number
+from oomi_gym.core.checks import whole_number
+from oomi_gym.core.subgoals import Subgoal
 from oomi_gym.envs.grid import Floor, Grid, GridEnv, Mask
 from oomi_gym.envs.world import States, Subgoals
-from oomi_gym.subgoals import Subgoal
 
 HIGHEST_LEVEL = 10
 """This level has four billion states, and the next would need over a GiB just to be stepped."""

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oomi_gym.errors import TooLargeError
-from oomi_gym.table import TabularMDP
 
 Outcome = tuple[float, int, float, bool]
 """(probability, next_state, reward, terminated)"""
@@ -37,7 +36,8 @@ class Dynamics(Protocol):
 
     def rows(self, states: range) -> Rows: ...
 
-    def table(self, gamma: float, memory_limit: float | None) -> TabularMDP: ...
+    def table(self, gamma: float, memory_limit: float | None) -> dict[str, Any]:
+        """The arguments of ``TabularMDP``."""
 
 
 class Blocks(dict[int, Any]):

@@ -8,7 +8,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
-from oomi_gym.checks import whole_number
+from oomi_gym.core.checks import whole_number
 from oomi_gym.envs.base import WorldEnv, chosen_state
 from oomi_gym.envs.grid_map import GridMapEnv
 from oomi_gym.envs.hanoi import TowerOfHanoiEnv

@@ -8,12 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from oomi_gym.checks import fraction, whole_number
+from oomi_gym.core.checks import fraction, start_distribution, whole_number
+from oomi_gym.core.subgoals import Subgoal
 from oomi_gym.envs.transitions import Rows
 from oomi_gym.errors import TooLargeError
-from oomi_gym.sources.transitions import start_distribution
-from oomi_gym.subgoals import Subgoal
-from oomi_gym.table import TabularMDP
 
 States = NDArray[np.int64]
 Chances = NDArray[np.float64]
@@ -94,7 +92,7 @@ class World(ABC):
         columns: list[Any] = [array.take(kept) for array in (chances, successors, rewards, ends)]
         return Rows(indptr, *columns)
 
-    def table(self, gamma: float, memory_limit: float | None) -> TabularMDP:
+    def table(self, gamma: float, memory_limit: float | None) -> dict[str, Any]:
         """The whole table, written chunk by chunk into its final arrays."""
         n, m = self.n_states, self.n_actions
         room = n * (self.most_noisy_transitions if self.noise else m)
@@ -109,9 +107,9 @@ class World(ABC):
             for column, part in zip(columns, parts, strict=True):
                 column[filled:][: len(part)] = part
             filled += len(parts[0])
-        chances, successors, rewards, ends = (column[:filled] for column in columns)
-        start = start_distribution(self.start, n, "start")
-        return TabularMDP(n, m, gamma, indptr, successors, chances, rewards, ends, start)
+        fields = {name: part[:filled] for name, part in zip(Rows._fields[1:], columns, strict=True)}
+        fields["start"] = start_distribution(self.start, n, "start")
+        return fields | {"n_states": n, "n_actions": m, "gamma": gamma, "indptr": indptr}
 
 
 class Subgoals(Mapping[str, Subgoal]):

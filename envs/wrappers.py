@@ -5,7 +5,7 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.spaces import MultiDiscrete
 
-from oomi_gym.codec import Factors
+from oomi_gym.core.codec import Factors
 from oomi_gym.envs.base import WorldEnv
 
 

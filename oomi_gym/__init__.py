@@ -12,18 +12,18 @@ from oomi_gym import envs
 if TYPE_CHECKING:
     from oomi_gym.agents.learner import OOMILearner
     from oomi_gym.agents.oomi import OOMIAgent
+    from oomi_gym.core.subgoals import Subgoal
     from oomi_gym.experiments import compare
+    from oomi_gym.problems.table import TabularMDP
     from oomi_gym.rollouts import evaluate
-    from oomi_gym.subgoals import Subgoal
-    from oomi_gym.table import TabularMDP
 
 __all__ = ["OOMIAgent", "OOMILearner", "Subgoal", "TabularMDP", "compare", "envs", "evaluate"]
 
 _HOMES = {
     "OOMIAgent": "agents.oomi",
     "OOMILearner": "agents.learner",
-    "Subgoal": "subgoals",
-    "TabularMDP": "table",
+    "Subgoal": "core.subgoals",
+    "TabularMDP": "problems.table",
     "compare": "experiments",
     "evaluate": "rollouts",
 }

@@ -5,7 +5,8 @@ import itertools
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from oomi_gym.table import TabularMDP
+from oomi_gym.execution.executor import advance
+from oomi_gym.problems.table import TabularMDP
 
 
 def table_of(P, gamma):
@@ -99,14 +100,15 @@ def hierarchical_values(plan):
     queue, links, rewards = list(places), [], []
     for i, (state, stack) in enumerate(queue):
         stack = list(stack)
-        action, _ = plan.hierarchy.act(state, stack)
-        assert all(plan.options[plan.names[column]].can_start[state] for column in stack)
+        action, _ = advance(plan.root, stack, state)
+        assert all(plan.options[option.name].can_start[state] for option in stack)
+        names = tuple(option.name for option in stack)
         rewards.append(reward[state, action])
         for t in np.flatnonzero(onward[state, action]):
-            if (t, tuple(stack)) not in places:
-                places[t, tuple(stack)] = len(queue)
+            if (t, names) not in places:
+                places[t, names] = len(queue)
                 queue.append((t, tuple(stack)))
-            links.append((i, places[t, tuple(stack)], onward[state, action, t]))
+            links.append((i, places[t, names], onward[state, action, t]))
     step = np.zeros((len(queue), len(queue)))
     for i, j, chance in links:
         step[i, j] = chance

@@ -47,5 +47,7 @@ def test_links_lead_somewhere(page):
 
 def test_every_package_is_in_the_wheel():
     listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
-    found = {f"oomi_gym.{path.parent.name}" for path in ROOT.glob("oomi_gym/*/__init__.py")}
+    found = {
+        ".".join(p.parent.relative_to(ROOT).parts) for p in ROOT.glob("oomi_gym/**/__init__.py")
+    }
     assert set(listed) == found | {"oomi_gym", "oomi_gym.agents", "oomi_gym.envs"}

@@ -8,7 +8,7 @@ import typer
 
 from oomi_gym.cli.agents import environment, for_json, planned, start_value
 from oomi_gym.cli.arguments import AsJson, EnvArgs, EnvId, Gamma, MemoryLimit, Method, Subgoals
-from oomi_gym.files import writable
+from oomi_gym.io.files import writable
 
 
 def plan(

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from oomi_gym.cli.arguments import AsJson
-from oomi_gym.progress import status
+from oomi_gym.io.progress import status
 
 if TYPE_CHECKING:
     from oomi_gym.paper.table3 import Entry

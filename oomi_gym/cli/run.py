@@ -38,7 +38,7 @@ def run(
 ) -> None:
     """Roll out the hierarchical policy, and show the options that the first episode called."""
     from oomi_gym.rollouts import episode_seeds, evaluate
-    from oomi_gym.trace import trace
+    from oomi_gym.rollouts.trace import trace
 
     world = environment(env, env_arg)
     agent = planned(

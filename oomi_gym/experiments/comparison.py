@@ -10,7 +10,7 @@ from typing import Any
 import gymnasium as gym
 import joblib
 
-from oomi_gym.checks import whole_number
+from oomi_gym.core.checks import whole_number
 from oomi_gym.experiments import roster
 from oomi_gym.experiments.folder import FORMAT, VERSION, Folder, Key, planned_runs
 from oomi_gym.experiments.manifest import describe, differences, digest
@@ -20,8 +20,8 @@ from oomi_gym.experiments.results import Results
 from oomi_gym.experiments.runs import SEED_SPACING, Job, try_building, versions
 from oomi_gym.experiments.tables import cause
 from oomi_gym.experiments.workers import connect, locally, on_cluster
-from oomi_gym.progress import status
-from oomi_gym.table import TabularMDP
+from oomi_gym.io.progress import status
+from oomi_gym.problems.table import TabularMDP
 
 MOST_SEEDS = 1000
 

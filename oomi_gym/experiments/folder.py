@@ -14,7 +14,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from oomi_gym.files import atomic_write
+from oomi_gym.io.files import atomic_write
 
 FORMAT = "oomi-gym experiment"
 VERSION = 1

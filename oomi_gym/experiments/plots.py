@@ -2,7 +2,7 @@
 
 import textwrap
 from collections import defaultdict
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib import color_sequences
@@ -12,14 +12,16 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, NullLocator, PercentFormatter
 
 from oomi_gym.experiments.estimates import estimate
-from oomi_gym.experiments.results import Results
 from oomi_gym.experiments.tables import number
+
+if TYPE_CHECKING:
+    from oomi_gym.experiments.results import Results
 
 MARKERS = "osD^vP<>Xh*"
 V_STAR: dict[str, Any] = {"color": "black", "linestyle": ":", "linewidth": 1.6}
 
 
-def learning_curves(results: Results) -> Figure:
+def learning_curves(results: "Results") -> Figure:
     """Discounted return by steps, one panel for each problem. Planners are level lines."""
     figure, panels = _panels(len(results._problems))
     curves = results._curves_by_pair()
@@ -41,7 +43,7 @@ def learning_curves(results: Results) -> Figure:
     return figure
 
 
-def success_by_size(results: Results) -> Figure | None:
+def success_by_size(results: "Results") -> Figure | None:
     """Final success rate by number of states, one panel for each family of problems."""
     families = defaultdict(list)
     for name, problem in results._problems.items():
@@ -86,7 +88,7 @@ def _aligned(curves: list[list[dict[str, Any]]], budget: int) -> tuple[list[int]
     return steps, np.array(scores)
 
 
-def _style(results: Results, agent: str) -> dict[str, Any]:
+def _style(results: "Results", agent: str) -> dict[str, Any]:
     index = list(results._agents).index(agent)
     return {
         "color": color_sequences["petroff10"][index % 10],  # made for colour-blind readers
@@ -113,7 +115,7 @@ def _label(axes: Axes, title: str, x: str, y: str) -> None:
     axes.grid(alpha=0.2)
 
 
-def _legend(figure: Figure, results: Results, more: dict[str, Line2D]) -> None:
+def _legend(figure: Figure, results: "Results", more: dict[str, Line2D]) -> None:
     handles = [Line2D([], [], **_style(results, agent)) for agent in results._agents]
     labels = [
         f"{name:.40}" + (" (given the table)" if agent["table"] else "")

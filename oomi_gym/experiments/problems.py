@@ -11,9 +11,10 @@ import cloudpickle
 import gymnasium as gym
 
 from oomi_gym import envs
+from oomi_gym.core.protocols import Request
 from oomi_gym.errors import TooLargeError
-from oomi_gym.sources.environment import discount
-from oomi_gym.table import TabularMDP
+from oomi_gym.problems.environment import discount
+from oomi_gym.problems.table import TabularMDP
 
 ProblemSpec = str | tuple[str, Mapping[str, Any]] | TabularMDP | gym.Env[Any, Any]
 
@@ -47,9 +48,9 @@ class Problem:
         """The optimal value, averaged over start states."""
         if self.mdp is None:
             return None
-        from oomi_gym.planning import plan
+        from oomi_gym.planning.tabular import plan
 
-        value = self.mdp.start_value(plan(self.mdp, {}, progress=False).values)
+        value = self.mdp.start_value(plan(self.mdp, Request({}, progress=False)).values)
         if value == -math.inf:
             raise ValueError(f"{self.name} has V* = -inf, as it may never end: use a gamma below 1")
         return value

@@ -7,18 +7,20 @@ import json
 import warnings
 from importlib import resources
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jinja2
 import matplotlib
 from matplotlib.figure import Figure
 
 from oomi_gym.experiments import plots, tables
-from oomi_gym.experiments.results import Results
-from oomi_gym.files import atomic_write
+from oomi_gym.io.files import atomic_write
+
+if TYPE_CHECKING:
+    from oomi_gym.experiments.results import Results
 
 
-def write(results: Results, folder: Path) -> None:
+def write(results: "Results", folder: Path) -> None:
     """Write them all, the tables first."""
 
     def put(name: str, content: bytes) -> None:

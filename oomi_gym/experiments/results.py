@@ -7,6 +7,7 @@ from typing import Any
 
 from oomi_gym.experiments.estimates import Estimate, estimate
 from oomi_gym.experiments.folder import METRICS, Folder, Key, planned_runs
+from oomi_gym.experiments.tables import as_text
 
 
 class Results:
@@ -72,8 +73,6 @@ class Results:
         write(self, Path(folder))
 
     def __str__(self) -> str:
-        from oomi_gym.experiments.tables import as_text
-
         return as_text(self)
 
     def _curves_by_pair(self) -> dict[tuple[str, str], list[list[dict[str, Any]]]]:

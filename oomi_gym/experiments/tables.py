@@ -3,7 +3,7 @@
 import io
 import textwrap
 from collections import Counter
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from rich import box
 from rich.console import Console
@@ -11,7 +11,9 @@ from rich.table import Table
 from rich.text import Text
 
 from oomi_gym.experiments.estimates import Estimate
-from oomi_gym.experiments.results import Results
+
+if TYPE_CHECKING:
+    from oomi_gym.experiments.results import Results
 
 HEADINGS = {
     "discounted_return": "discounted return",
@@ -40,7 +42,7 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value + 0.0:.4g}"
 
 
-def sections(results: Results) -> list[Section]:
+def sections(results: "Results") -> list[Section]:
     """One table for each problem."""
     summary = results.summary()
     found = []
@@ -70,7 +72,7 @@ def _cell(metric: str, value: Estimate) -> tuple[str, str]:
     return show(value.iqm), "" if low == high else f"[{low}, {high}]"
 
 
-def method(results: Results) -> list[str]:
+def method(results: "Results") -> list[str]:
     """Who was given what, and what the figures are."""
     agents, settings = results._agents.values(), results.settings
     lines = []
@@ -96,7 +98,7 @@ def method(results: Results) -> list[str]:
     return lines
 
 
-def gaps(results: Results) -> list[str]:
+def gaps(results: "Results") -> list[str]:
     """Every run that the figures do not include, and why."""
     lines = [
         f"Not run: {agent} on {name}, because {reason}."
@@ -119,7 +121,7 @@ def cause(error: str) -> str:
     return textwrap.shorten(" ".join(message), 300)
 
 
-def as_text(results: Results) -> str:
+def as_text(results: "Results") -> str:
     """The tables for a terminal. No name is read as markup."""
     page = io.StringIO()
     console = Console(file=page, width=1000, color_system=None, force_jupyter=False)

@@ -8,15 +8,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from oomi_gym.algebra import (
+from oomi_gym.algebra.models import (
     Floats,
     Model,
     action_models,
     best_choices,
     expectation_model,
 )
-from oomi_gym.checks import fraction
+from oomi_gym.algebra.sweep import Sweep
+from oomi_gym.core.checks import first_true, fraction
+from oomi_gym.core.subgoals import Subgoal, checked_subgoals
 from oomi_gym.errors import ConvergenceError
+from oomi_gym.numerics.memory import Budget
 from oomi_gym.paper.goals import subgoal_model, true_value_model
 from oomi_gym.paper.iteration import (
     DROPPED,
@@ -27,12 +30,9 @@ from oomi_gym.paper.iteration import (
     by_value,
     sweeps,
 )
-from oomi_gym.planning.finish import FAILURE_COST
-from oomi_gym.planning.graph import STOP, Graph
-from oomi_gym.planning.memory import Budget
-from oomi_gym.subgoals import Subgoal, checked_subgoals
-from oomi_gym.sweep import Sweep
-from oomi_gym.table import TabularMDP
+from oomi_gym.planning.tabular.finish import FAILURE_COST
+from oomi_gym.planning.tabular.graph import STOP, Graph
+from oomi_gym.problems.table import TabularMDP
 
 Stage = tuple[list[Goal], Update]
 Stages = Callable[[list[Goal], Goal], Iterator[Stage]]
@@ -210,7 +210,7 @@ def _check_stopped(name: str, goal: Goal) -> None:
     if goal.termination is not None and goal.calls != "all":
         model = goal.model
         barred = np.concatenate([(goal.termination == 0) & goal.region, np.zeros(model.n_states)])
-        for state in np.flatnonzero(model.outcomes @ barred > 1e-6)[:1]:
+        if (state := first_true(model.outcomes @ barred > 1e-6)) is not None:
             raise ConvergenceError(
                 f"subgoal {name!r}: from state {state} the option puts off its termination for "
                 "ever; use a gamma below 1"

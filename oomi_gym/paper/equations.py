@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from oomi_gym.algebra import (
+from oomi_gym.algebra.models import (
     Model,
     argmax_model,
     best_choices,
@@ -22,10 +22,11 @@ from oomi_gym.algebra import (
     termination_model,
     value_model,
 )
+from oomi_gym.core.checks import first_true
+from oomi_gym.core.subgoals import policy_matrix, state_mask, termination_vector
 from oomi_gym.errors import ConvergenceError
+from oomi_gym.numerics.sparse_rows import ROUNDING
 from oomi_gym.paper.evaluation import repeated, resting_states
-from oomi_gym.sparse_rows import ROUNDING
-from oomi_gym.subgoals import policy_matrix, state_mask, termination_vector
 
 MOST_ROUNDS = 10_000
 
@@ -146,7 +147,7 @@ def _any_of(options: Sequence[Model]) -> Model:
 def _check_startable(policy: ArrayLike, base: Sequence[Model], runs: NDArray[np.bool_]) -> None:
     weights = policy_matrix(policy, len(runs), len(base))
     for index, option in enumerate(base):
-        for state in np.flatnonzero((weights[:, index] > 0) & runs & ~option.can_start)[:1]:
+        if (state := first_true((weights[:, index] > 0) & runs & ~option.can_start)) is not None:
             raise ValueError(
                 f"the policy chooses option {index} in state {state}, where it cannot start"
             )
@@ -158,5 +159,5 @@ def _check_covered(base: Sequence[Model], head: Model) -> None:
     for option in base:
         reached = option.outcomes[option.can_start].indices
         reached = reached[reached < n]
-        for state in reached[~head.can_start[reached]][:1]:
-            raise ValueError(f"the base set can lead to state {state}, where none of it can start")
+        if len(gap := reached[~head.can_start[reached]]):
+            raise ValueError(f"the base set can lead to state {gap[0]}, where none of it can start")

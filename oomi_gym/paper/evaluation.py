@@ -7,10 +7,11 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
-from oomi_gym import sparse_rows
-from oomi_gym.algebra import Floats, Model
-from oomi_gym.planning.dissection import dissection_order
-from oomi_gym.planning.elimination import eliminate, outcome_rows, totals
+from oomi_gym.algebra.models import Floats, Model
+from oomi_gym.core.checks import first_true
+from oomi_gym.numerics import sparse_rows
+from oomi_gym.numerics.dissection import dissection_order
+from oomi_gym.numerics.elimination import eliminate, outcome_rows, totals
 
 LEAK = 1e-13
 """A row that lacks less than this lacks it by rounding, and not by discounting."""
@@ -24,7 +25,7 @@ def repeated(head: Model, beta: Floats) -> Model:
     outside = _scaled(head.outcomes, 1 - going_on)
     exits = outside.sum(axis=1) + _discounted_away(head)
     endless = _endless(inside, exits)
-    for state in np.flatnonzero(endless & (head.reward != 0))[:1]:
+    if (state := first_true(endless & (head.reward != 0))) is not None:
         raise ValueError(
             f"from state {state} the option can go on for ever, undiscounted and with rewards that "
             "never settle, so it has no model; use a gamma below 1"

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from oomi_gym.algebra import Floats, Model, common_size, value_model
+from oomi_gym.algebra.models import Floats, Model, common_size, value_model
+from oomi_gym.core.subgoals import checked_subgoals
+from oomi_gym.numerics.memory import Budget
 from oomi_gym.paper.equations import solve
 from oomi_gym.paper.evaluation import resting_states
-from oomi_gym.planning.chain import Chain, Objective
-from oomi_gym.planning.endless import find_loops
-from oomi_gym.planning.finish import FAILURE_COST
-from oomi_gym.planning.graph import Graph, Mask
-from oomi_gym.planning.memory import Budget
-from oomi_gym.planning.rows import lower_bound
-from oomi_gym.subgoals import checked_subgoals
-from oomi_gym.table import TabularMDP
+from oomi_gym.planning.tabular.chain import Chain, Objective
+from oomi_gym.planning.tabular.endless import find_loops
+from oomi_gym.planning.tabular.finish import FAILURE_COST
+from oomi_gym.planning.tabular.graph import Graph, Mask
+from oomi_gym.planning.tabular.rows import lower_bound
+from oomi_gym.problems.table import TabularMDP
 
 PRIZE = 1e200
 """Under discounting, a subgoal must outweigh every reward from thousands of steps away."""

@@ -6,8 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from oomi_gym import sparse_rows
-from oomi_gym.algebra import (
+from oomi_gym.algebra.models import (
     Floats,
     Model,
     argmax_model,
@@ -17,10 +16,11 @@ from oomi_gym.algebra import (
     value_model,
 )
 from oomi_gym.errors import ConvergenceError
+from oomi_gym.numerics import sparse_rows
+from oomi_gym.numerics.memory import Budget
+from oomi_gym.numerics.threads import in_parallel
 from oomi_gym.paper.equations import backup, best_stops
 from oomi_gym.paper.evaluation import repeated
-from oomi_gym.planning.memory import Budget
-from oomi_gym.threads import in_parallel
 
 MOST_SWEEPS = 1_000_000
 DROPPED = 0.01

@@ -9,12 +9,14 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from oomi_gym import envs, planning
-from oomi_gym.checks import whole_number
+from oomi_gym import envs
+from oomi_gym.algebra.sweep import Sweep
+from oomi_gym.core.checks import whole_number
+from oomi_gym.core.protocols import Request
 from oomi_gym.errors import ConvergenceError
 from oomi_gym.paper.algorithms import aopmi, apmi, oomi
-from oomi_gym.sweep import Sweep
-from oomi_gym.table import TabularMDP
+from oomi_gym.planning import tabular
+from oomi_gym.problems.table import TabularMDP
 
 ACCURACY = 0.02
 TOLERANCE = 1e-4
@@ -105,7 +107,7 @@ def row(
     name, argument = {"hanoi": ("TowerOfHanoi", "discs"), "rooms": ("NineRooms", "level")}[problem]
     env_id = f"{name}{'Stochastic' * stochastic}-v0"
     mdp = TabularMDP.from_env(envs.make(env_id, **{argument: size}))
-    exact = planning.plan(mdp, {}, progress=False).values[0]
+    exact = tabular.plan(mdp, Request({}, progress=False)).values[0]
     figures = iter(PUBLISHED[problem, stochastic][size])
     entries = []
     for method in METHODS:

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from oomi_gym.errors import TooLargeError
 from oomi_gym.pictures.style import AS_TEXT, WALL, axes_or_new, option_colours
 from oomi_gym.rollouts import episode_seeds
-from oomi_gym.trace import Call, Trace, trace
+from oomi_gym.rollouts.trace import Call, Trace, trace
 
 MOST_STEPS = 50_000
 FONT_SIZE = 8

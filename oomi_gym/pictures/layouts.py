@@ -15,7 +15,7 @@ from oomi_gym.envs.grid import GridEnv
 from oomi_gym.envs.hanoi import TowerOfHanoiEnv
 from oomi_gym.errors import TooLargeError
 from oomi_gym.pictures.style import WALL
-from oomi_gym.sources.environment import require_single
+from oomi_gym.problems.environment import require_single
 
 MOST_CELLS = 250_000
 MOST_DISCS = 9

@@ -10,13 +10,13 @@ from matplotlib.patches import Patch
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
-from oomi_gym.checks import whole_number
+from oomi_gym.core.checks import whole_number
 from oomi_gym.pictures.layouts import Cells, Floats, Layout, layout_of
 from oomi_gym.pictures.style import AS_TEXT, BLANK, ORANGE, VERMILION, axes_or_new
-from oomi_gym.planning import Option
-from oomi_gym.planning.graph import Graph, Mask
-from oomi_gym.planning.rows import prune
-from oomi_gym.table import TabularMDP
+from oomi_gym.planning.tabular import Option
+from oomi_gym.planning.tabular.graph import Graph, Mask
+from oomi_gym.planning.tabular.rows import prune
+from oomi_gym.problems.table import TabularMDP
 
 if TYPE_CHECKING:
     from oomi_gym.agents.oomi import OOMIAgent

@@ -12,7 +12,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from oomi_gym.files import atomic_write, writable
+from oomi_gym.io.files import atomic_write, writable
 
 LAST_FRAME_SECONDS = 2.0
 

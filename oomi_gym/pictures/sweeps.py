@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 
 from oomi_gym import paper
 from oomi_gym.agents.oomi import OOMIAgent
+from oomi_gym.algebra.sweep import Sweep
 from oomi_gym.errors import TooLargeError
 from oomi_gym.pictures.layouts import Floats, layout_of
 from oomi_gym.pictures.saving import Gif
 from oomi_gym.pictures.values import scale_for, scale_label
-from oomi_gym.sweep import Sweep
 
 MOST_STATES = 20_000
 CLOSE = 0.02

@@ -1,9 +1,1 @@
-"""The fast planner: optimal option models for every subgoal, V*, and a hierarchy.
-
-``planner`` leads through the stages, and ``sweeps`` holds the paper's equation 22.
-"""
-
-from oomi_gym.planning.planner import plan
-from oomi_gym.planning.result import Option, Plan
-
-__all__ = ["Option", "Plan", "plan"]
+"""The planners. Each turns a problem into a plan: see ``oomi_gym.core.protocols``."""

@@ -111,7 +111,7 @@ def test_each_environment_of_a_batch_has_its_own_stack():
         observations = np.array([episode.steps[now].observation for episode in episodes])
         actions, state = agent.predict(observations, state, np.full(3, now == 0))
         assert list(actions) == [episode.steps[now].action for episode in episodes]
-        names = [tuple(list(agent.options)[c] for c in row[1:] if c >= 0) for row in state[0]]
+        names = [tuple(option.name for option in running.stack) for running in state[0]]
         assert names == [episode.stacks[now] for episode in episodes]
 
 

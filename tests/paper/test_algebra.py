@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from dense import matrices, random_table
 
-from oomi_gym import paper, sparse_rows
+from oomi_gym import paper
 from oomi_gym.algebra import (
     Model,
     Rasp,
@@ -15,6 +15,7 @@ from oomi_gym.algebra import (
     value_model,
 )
 from oomi_gym.errors import TooLargeError
+from oomi_gym.numerics import sparse_rows
 
 STAY = Model.of([1, 0], [[0.5, 0], [0, 0.5]])
 SWAP = Model.of([0, 2], [[0, 0.5], [0.5, 0]])

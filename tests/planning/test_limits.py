@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 from dense import random_table
 
-from oomi_gym import OOMIAgent, progress
+from oomi_gym import OOMIAgent
 from oomi_gym.errors import ConvergenceError, TooLargeError
-from oomi_gym.planning import improvement
+from oomi_gym.io import progress
+from oomi_gym.planning.tabular import improvement
 
 
 @pytest.mark.parametrize(("discs", "limit"), [(30, None), (16, None), (12, 0.2)])

@@ -14,10 +14,15 @@ from dense import (
 )
 
 from oomi_gym import Subgoal
-from oomi_gym.planning import plan
+from oomi_gym.core.protocols import Request
+from oomi_gym.planning import tabular
 
 SEEDS = range(int(os.environ.get("OOMI_TEST_SEEDS", 40)))
 CLOSE = {"rtol": 1e-8, "atol": 1e-10}
+
+
+def plan(mdp, subgoals):
+    return tabular.plan(mdp, Request(subgoals))
 
 
 def random_subgoals(rng, n):

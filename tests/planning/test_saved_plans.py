@@ -6,9 +6,10 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from oomi_gym import OOMIAgent, evaluate, planning
+from oomi_gym import OOMIAgent, evaluate
+from oomi_gym.agents import planners
 from oomi_gym.errors import TooLargeError
-from oomi_gym.planning import storage
+from oomi_gym.planning.tabular import storage
 from oomi_gym.trace import trace
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -20,7 +21,7 @@ def test_a_loaded_agent_acts_identically_without_planning(tmp_path, monkeypatch,
     env = gym.make(name)
     agent = OOMIAgent(env).plan()
     agent.save(tmp_path / "plan")
-    monkeypatch.delattr(planning, "plan")
+    monkeypatch.setitem(planners.PLANNERS, "oomi", None)
     loaded = OOMIAgent.load(tmp_path / "plan")
     assert np.array_equal(loaded.values, agent.values)
     assert loaded.iterations == agent.iterations

@@ -1,0 +1,1 @@
+"""What every layer shares: protocols, checks of arguments, subgoals and codecs."""

@@ -1,0 +1,1 @@
+"""Running any option by call and return."""

@@ -1,0 +1,1 @@
+"""Compiled and threaded work on arrays, which knows nothing of options."""

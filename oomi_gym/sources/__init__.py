@@ -1,1 +1,0 @@
-"""Readers that turn what users have into a ``TabularMDP``."""
