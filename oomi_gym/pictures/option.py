@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 import numpy as np
+import scipy.sparse as sp
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.patches import Patch
@@ -14,8 +15,6 @@ from oomi_gym.core.checks import whole_number
 from oomi_gym.pictures.layouts import Cells, Floats, Layout, layout_of
 from oomi_gym.pictures.style import AS_TEXT, BLANK, ORANGE, VERMILION, axes_or_new
 from oomi_gym.planning.tabular import Option
-from oomi_gym.planning.tabular.graph import Graph, Mask
-from oomi_gym.planning.tabular.rows import prune
 from oomi_gym.problems.table import TabularMDP
 
 if TYPE_CHECKING:
@@ -24,6 +23,8 @@ if TYPE_CHECKING:
 PALE_BLUE = "#a9d5f0"
 MOST_ARROWS_ACROSS = 36
 FAINTEST = 1e-3
+
+Mask = NDArray[np.bool_]
 
 
 def plot_option(
@@ -50,14 +51,13 @@ def plot_option(
     by_state = np.where(option.can_start, 1, 2 * holds)
     layout.paint(ax, by_state, cmap=colours, norm=Normalize(0, 2))
 
-    moves = prune(agent.mdp)[0]["outcome"][np.arange(len(holds)), option.policy]
-    onward = np.maximum(moves, ~moves)
+    onward, ends = _likeliest(agent.mdp, option.policy)
     across = _zoom(ax, layout, agent.mdp, option.can_start | holds, state)
     _arrows(ax, layout, option.can_start, onward, across)
     path = [state]
-    while option.can_start[path[-1]] and len(path) <= len(moves):
+    while option.can_start[path[-1]] and len(path) <= len(onward):
         path.append(onward[path[-1]])
-        if moves[path[-2]] < 0:
+        if ends[path[-2]]:
             break
     (line,) = ax.plot(*layout.points[path].T, color="black", lw=1.6, label="likeliest path")
     (start,) = ax.plot(*layout.points[state], "ks", ms=8, label=f"from state {state}")
@@ -95,12 +95,27 @@ def _choose(agent: "OOMIAgent", name: str | None, state: int | None) -> tuple[Op
     return option, state
 
 
+def _likeliest(mdp: TabularMDP, policy: NDArray[Any]) -> tuple[NDArray[Any], Mask]:
+    """By state: where the policy's action most likely leads, and whether that ends the episode.
+
+    Staying put counts only where nothing else can happen.
+    """
+    rows = mdp.transition_rows()
+    moves = (mdp.successors != rows // mdp.n_actions) | mdp.ends
+    likeliest_first = np.lexsort((-mdp.probabilities * moves, rows))
+    chosen_rows = np.arange(mdp.n_states) * mdp.n_actions + np.maximum(policy, 0)
+    chosen = likeliest_first[mdp.indptr[chosen_rows]]
+    return mdp.successors[chosen], mdp.ends[chosen]
+
+
 def _zoom(ax: Axes, layout: Layout, mdp: TabularMDP, region: Mask, state: int) -> float:
     """In a large grid, show only the part of the region around ``state``. Returns its width."""
     shown = layout.points
     if isinstance(layout, Cells) and np.ptp(shown) > MOST_ARROWS_ACROSS:
-        graph = Graph(mdp)
-        links = graph.links(np.broadcast_to(region[:, None], graph.shape))
+        sources = mdp.transition_rows() // mdp.n_actions
+        inside = region[sources] & ~mdp.ends
+        edges = sources[inside], mdp.successors[inside]
+        links = sp.csr_array((np.ones(inside.sum()), edges), shape=(mdp.n_states,) * 2)
         _, part = connected_components(links, connection="strong")
         shown = shown[part == part[state]]
         (left, top), (right, bottom) = shown.min(axis=0) - 1.5, shown.max(axis=0) + 1.5
