@@ -1,6 +1,6 @@
 """What the environments share: ``step`` draws from ``P``."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from oomi_gym.core.checks import start_distribution, whole_number
 from oomi_gym.core.codec import Codec
+from oomi_gym.core.names import StateNames, Variables
 from oomi_gym.envs.transitions import BLOCK, Blocks, Dynamics, Transitions
 from oomi_gym.envs.window import Window
 from oomi_gym.envs.world import World, check_listable
@@ -22,9 +23,15 @@ class TabularEnv(gym.Env[int, int]):
         P: ``P[s][a]`` lists (probability, next_state, reward, terminated). It may be replaced.
         s: The current state.
         subgoals: The problem's own subgoals by name, or None.
+        state_names: What each state is called, or None.
+        action_names: What each action is called, or None.
+        state_variables: Each variable's name mapped to its value in every state, or None.
     """
 
     subgoals: Mapping[str, Any] | None = None
+    state_names: Sequence[Any] | None = None
+    action_names: Sequence[Any] | None = None
+    state_variables: Mapping[str, Any] | None = None
 
     def __init__(self, dynamics: Dynamics, start: Any, gamma: float, max_steps: int) -> None:
         self.n_states, self._n_actions = dynamics.n_states, dynamics.n_actions
@@ -108,6 +115,9 @@ class WorldEnv(TabularEnv):
         super().__init__(world, world.start, gamma, limit)
         self.world = world
         self.render_mode = render_mode
+        self.state_names = StateNames(world.n_states, world.names)
+        self.action_names = world.action_names
+        self.state_variables = Variables(world.factor_labels, world.factor)
         self._masks = Blocks(world.masks, world.n_states)
         self._window = Window(type(self).__name__.removesuffix("Env"))
 

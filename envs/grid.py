@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from oomi_gym.core.names import Cell
 from oomi_gym.envs import drawing
 from oomi_gym.envs.base import WorldEnv
 from oomi_gym.envs.world import Chances, States, World, check_listable
@@ -70,6 +71,8 @@ class Grid(World):
     n_actions = len(Direction)
     step_reward, goal_reward = 0.0, 1.0
     most_noisy_transitions = 8
+    factor_labels = dict.fromkeys(Cell._fields)
+    action_names = tuple(direction.name.lower() for direction in Direction)
 
     def __init__(self, floor: Floor, start: int, goal: int, noise: float) -> None:
         super().__init__(floor.n_cells, start, goal, noise)
@@ -89,6 +92,9 @@ class Grid(World):
 
     def factors(self, states: Any) -> States:
         return np.array(self.floor.locate(states)).T
+
+    def names(self, states: States) -> list[Cell]:
+        return list(map(Cell._make, self.factors(states).tolist()))
 
     def factor_keys(self) -> States:
         return np.flatnonzero(~self.walls)

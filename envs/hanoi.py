@@ -39,6 +39,7 @@ class Hanoi(World):
     n_actions = len(Move)
     step_reward = goal_reward = -1.0
     most_noisy_transitions = 12  # three legal moves with three outcomes, and three illegal ones
+    action_names = tuple(move.name.lower().replace("_", " ") for move in Move)
 
     def __init__(self, discs: int, noise: float, goal: int | None) -> None:
         self.discs = whole_number(discs, "discs", 1, MOST_DISCS)
@@ -46,6 +47,7 @@ class Hanoi(World):
         super().__init__(n_states, 0, n_states - 1 if goal is None else goal, noise)
         self.factor_sizes = np.full(self.discs, 3)
         self.factor_weights = 3 ** np.arange(self.discs)
+        self.factor_labels = {f"disc{d}": ("left", "middle", "right") for d in range(self.discs)}
 
     def moves(self, states: States) -> States:
         # Two discs can move: the smallest, and the smallest of those on other pegs. Take away the

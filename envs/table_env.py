@@ -4,6 +4,9 @@ import math
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from oomi_gym.envs.base import TabularEnv
 from oomi_gym.envs.transitions import Rows
 
@@ -23,7 +26,20 @@ class TableEnv(TabularEnv):
     def __init__(self, mdp: "TabularMDP", *, max_steps: int | None = None) -> None:
         limit = fallback_steps(mdp.n_states, mdp.gamma) if max_steps is None else max_steps
         super().__init__(_TableDynamics(mdp), mdp.start, mdp.gamma, limit)
-        self.subgoals = mdp.subgoals
+        self.subgoals, self.state_variables = mdp.subgoals, mdp.variables
+        self.state_names, self.action_names = mdp.state_names, mdp.action_names
+        self._available = mdp.available
+
+    def action_masks(self) -> NDArray[np.bool_]:
+        """Which actions exist now, as sb3-contrib's MaskablePPO asks for them."""
+        if self._available is None:
+            return np.ones(self._n_actions, dtype=bool)
+        return self._available[self.s].copy()
+
+    def _arrive(self) -> dict[str, Any]:
+        if self._available is None:
+            return {}
+        return {"action_mask": self._available[self.s].astype(np.int8)}
 
 
 class _TableDynamics:

@@ -1,8 +1,11 @@
 """Many copies of a world, stepped by array operations: what ``gym.make_vec`` gives."""
 
+from functools import cache
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import load_env_creator
 from gymnasium.error import ResetNeeded
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
@@ -10,9 +13,6 @@ from numpy.typing import NDArray
 
 from oomi_gym.core.checks import whole_number
 from oomi_gym.envs.base import WorldEnv, chosen_state
-from oomi_gym.envs.grid_map import GridMapEnv
-from oomi_gym.envs.hanoi import TowerOfHanoiEnv
-from oomi_gym.envs.nine_rooms import NineRoomsEnv
 from oomi_gym.envs.world import States, check_listable
 
 MOST_TABULATED = 60_000
@@ -135,13 +135,11 @@ def _numbers(given: Any, name: str, count: int) -> States:
     return numbers
 
 
-class NineRoomsVectorEnv(WorldVectorEnv):
-    single = NineRoomsEnv
-
-
-class TowerOfHanoiVectorEnv(WorldVectorEnv):
-    single = TowerOfHanoiEnv
-
-
-class GridMapVectorEnv(WorldVectorEnv):
-    single = GridMapEnv
+@cache
+def __getattr__(name: str) -> type[WorldVectorEnv]:
+    """The vector form of whichever environment is registered with this ``vector_entry_point``."""
+    for spec in gym.registry.values():
+        if spec.vector_entry_point == f"{__name__}:{name}":
+            single = load_env_creator(str(spec.entry_point))
+            return type(name, (WorldVectorEnv,), {"single": single, "__module__": __name__})
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,7 +1,7 @@
 """The dynamics of a problem with one goal, written once, over arrays of states."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -36,6 +36,9 @@ class World(ABC):
     """The most transitions that one state has under noise, over all its actions."""
     factor_sizes: States
     factor_weights: States
+    factor_labels: Mapping[str, Sequence[str] | None]
+    """Each factor's name, and what its values are called if they are more than numbers."""
+    action_names: Sequence[str]
 
     def __init__(self, n_states: int, start: int, goal: int, noise: float) -> None:
         self.n_states, self.start = n_states, start
@@ -57,6 +60,17 @@ class World(ABC):
     @abstractmethod
     def enough_steps(self) -> int:
         """Steps after which an optimal agent, from any state, is still out with chance < 1e-12."""
+
+    def names(self, states: States) -> list[Any]:
+        """What these states are called."""
+        return [tuple(factors) for factors in self.factors(states).tolist()]
+
+    def factor(self, position: int) -> NDArray[np.integer]:
+        """One factor of every state."""
+        check_listable(self.n_states, "the array of a variable's values")
+        keys = self.factor_keys()
+        keys = np.arange(self.n_states, dtype=np.int32) if keys is None else keys.astype(np.int32)
+        return keys // int(self.factor_weights[position]) % int(self.factor_sizes[position])
 
     def factor_keys(self) -> States | None:
         """``factors @ factor_weights`` for every state, or None if that is the state itself."""

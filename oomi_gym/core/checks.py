@@ -1,5 +1,7 @@
-"""Checks of numeric arguments, with messages that name the argument."""
+"""Checks of arguments and of environments, with messages that name the cause."""
 
+import traceback
+from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -12,6 +14,12 @@ ROW_SUM_TOLERANCE = 1e-5
 EXACT_SUM = 1e-14
 """Sums this close to 1 are left alone, so that reading a table twice changes no bit of it."""
 
+_OLD_GYM = (
+    "Gymnasium's reset(seed=None, options=None) returns (observation, info), and its step returns "
+    "(observation, reward, terminated, truncated, info). Change the environment to match, or wrap "
+    "it with the package shimmy"
+)
+
 
 def first_true(mask: NDArray[Any]) -> int | None:
     """The first index at which ``mask`` holds, or None. Error messages name that entry."""
@@ -19,9 +27,11 @@ def first_true(mask: NDArray[Any]) -> int | None:
 
 
 def whole_number(value: Any, name: str, low: int, high: int | None = None) -> int:
-    """Return ``value`` as an int from ``low`` to ``high``. An array of one element will do."""
+    """Return ``value`` as an int from ``low`` to ``high``. 1e5 will do, as will ``[3]``."""
     if isinstance(value, np.ndarray | list | tuple) and np.size(value) == 1:
         value = np.asarray(value).item()
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        value = int(value)
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be a whole number, not {value!r:.60}")
     number = int(value)
@@ -66,3 +76,52 @@ def real_numbers(values: Any, name: str) -> NDArray[Any]:
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must be real numbers, not {values!r:.60}")
     return array.astype(np.float64, copy=False) if array.dtype.kind == "f" else array
+
+
+def refuse_old_gym(env: Any) -> None:
+    """Refuse an environment of the old package ``gym``."""
+    if any(kind.__module__ == "gym.core" for kind in type(env).__mro__):
+        raise TypeError(
+            f"{type(env).__name__} is an environment of the old Gym package, and must inherit from "
+            f"gymnasium.Env. {_OLD_GYM}"
+        )
+
+
+def checked_reset(env: Any, **arguments: Any) -> tuple[Any, Any]:
+    """``env.reset(**arguments)``, with a TypeError that says so if it has the old Gym API."""
+    try:
+        result = env.reset(**arguments)
+    except (TypeError, ValueError) as error:
+        if any(f"keyword argument '{name}'" in str(error) for name in ("seed", "options")):
+            raise _old_gym(env, str(error)) from error
+        if "unpack" in str(error) and _raised_by_gymnasium(error):
+            raise _old_gym(env, "reset returned no info") from error
+        raise
+    is_pair = isinstance(result, tuple | list) and len(result) == 2
+    if not is_pair or not isinstance(result[1], Mapping | None):
+        raise _old_gym(env, f"reset returned {result!r:.60}")
+    return result
+
+
+def checked_step(env: Any, action: Any) -> tuple[Any, Any, Any, Any, Any]:
+    """``env.step(action)``, with a TypeError that says so if it has the old Gym API."""
+    try:
+        result = env.step(action)
+    except ValueError as error:
+        if "expected 5, got 4" in str(error):  # raised in a wrapper
+            raise _old_gym(env, "step returned four values") from error
+        raise
+    if len(result) == 4:
+        raise _old_gym(env, "step returned four values")
+    return result
+
+
+def _old_gym(env: Any, sign: str) -> TypeError:
+    name = type(getattr(env, "unwrapped", env)).__name__
+    return TypeError(f"{name} seems to follow the old Gym API: {sign}. {_OLD_GYM}")
+
+
+def _raised_by_gymnasium(error: BaseException) -> bool:
+    """Whether the error comes from one of Gymnasium's wrappers, and not from the user's code."""
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    return str(frame.f_globals.get("__name__")).startswith("gymnasium.")

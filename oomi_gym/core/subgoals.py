@@ -1,6 +1,6 @@
 """What an option is planned for."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,18 +8,29 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from oomi_gym.core.checks import ROW_SUM_TOLERANCE, first_true
+from oomi_gym.core.names import label
 
 
 @dataclass(frozen=True, eq=False)
 class Subgoal:
-    """A subgoal, given by ``states`` or by ``values``.
+    """Where an option should lead, given by ``states`` or by ``values``.
+
+    A set of states may be state numbers, a Boolean mask, or a predicate: a function that takes a
+    state's name and returns True or False. Where states have no names, it takes their numbers.
+
+    Example:
+        >>> aboard = Subgoal(lambda state: state.passenger == "in taxi")
+        >>> corner = Subgoal([0], initiation=[0, 1, 4, 5])
+
+    Raises:
+        ValueError: Unless exactly one of ``states`` and ``values`` is given.
 
     Attributes:
-        states: State numbers or a Boolean mask, to be reached at any cost: the option makes the
-            discounted chance of reaching them as high as it can, and only then its reward.
+        states: A set of states, to be reached at any cost: the option makes the discounted chance
+            of reaching them as high as it can, and only then its reward.
         values: The paper's G, what stopping in each state is worth. The option maximises its
             reward plus the discounted value of the state where it stops or the episode ends.
-        initiation: State numbers or a mask: where the option may start and go on. It stops on
+        initiation: The set of states where the option may start and go on. It stops on
             leaving them. All states by default.
         policy: Fixes the policy and leaves only termination to the planner (a π-option): an action
             for each state, or probabilities by state and action.
@@ -38,11 +49,34 @@ class Subgoal:
             raise ValueError("a Subgoal takes either states or values, and not both")
 
 
-def checked_subgoals(subgoals: object, n_states: int, n_actions: int) -> dict[str, Subgoal]:
+def resolved_subgoals(subgoals: object, mdp: Any) -> dict[str, Subgoal]:
+    """``checked_subgoals`` for a ``TabularMDP``, which knows names and missing actions."""
+    first = mdp.codec.first_state
+    names = range(first, first + mdp.n_states) if mdp.state_names is None else mdp.state_names
+    checked = checked_subgoals(subgoals, mdp.n_states, mdp.n_actions, names)
+    for name, goal in checked.items():
+        if goal.policy is None or mdp.available is None:
+            continue
+        missing = (goal.policy > 0) & ~mdp.available
+        if goal.initiation is not None:
+            missing &= goal.initiation[:, None]
+        if (row := first_true(missing)) is not None:
+            state, action = divmod(row, mdp.n_actions)
+            raise ValueError(
+                f"subgoal {name!r}: policy chooses action {mdp.action_label(action)} in state "
+                f"{mdp.state_label(state)}, where it does not exist"
+            )
+    return checked
+
+
+def checked_subgoals(
+    subgoals: object, n_states: int, n_actions: int, names: Sequence[Any] | None = None
+) -> dict[str, Subgoal]:
     """Validate subgoals as users give them, and spell each one out over all states.
 
     In the result ``states`` and ``initiation`` are Boolean masks, ``values`` and ``termination``
     are float arrays, and ``policy`` has shape (states, actions). What was not given stays None.
+    Predicates are asked about ``names``.
     """
     if not isinstance(subgoals, Mapping):
         raise TypeError(
@@ -59,13 +93,13 @@ def checked_subgoals(subgoals: object, n_states: int, n_actions: int) -> dict[st
         goal = given if isinstance(given, Subgoal) else Subgoal(given)
         states = values = initiation = policy = termination = None
         if goal.states is not None:
-            states = state_mask(goal.states, n_states, what)
+            states = state_mask(goal.states, n_states, what, names)
             if not states.any():
                 raise ValueError(f"{what} holds in no state")
         else:
             values = _by_state(goal.values, n_states, f"{what}: values")
         if goal.initiation is not None:
-            initiation = state_mask(goal.initiation, n_states, f"{what}: initiation")
+            initiation = state_mask(goal.initiation, n_states, f"{what}: initiation", names)
         if goal.policy is not None:
             policy = policy_matrix(goal.policy, n_states, n_actions, f"{what}: policy")
         if goal.termination is not None:
@@ -74,8 +108,14 @@ def checked_subgoals(subgoals: object, n_states: int, n_actions: int) -> dict[st
     return checked
 
 
-def state_mask(states: Any, n_states: int, what: str) -> NDArray[np.bool_]:
-    """Turn state numbers or a Boolean mask into a mask. ``what`` names them in errors."""
+def state_mask(
+    states: Any, n_states: int, what: str, names: Sequence[Any] | None = None
+) -> NDArray[np.bool_]:
+    """Turn state numbers, a mask or a predicate into a mask. ``what`` names them in errors."""
+    if callable(states):
+        if names is None:
+            raise TypeError(f"{what} must be state numbers or a Boolean mask here, not a function")
+        return np.fromiter((_holds(states, name, what) for name in names), bool, n_states)
     given = np.atleast_1d(list(states) if isinstance(states, set | frozenset) else states)
     if given.dtype == bool:
         if given.shape != (n_states,):
@@ -85,7 +125,10 @@ def state_mask(states: Any, n_states: int, what: str) -> NDArray[np.bool_]:
     if given.size == 0:
         return mask
     if given.ndim != 1 or given.dtype.kind not in "iu":
-        raise TypeError(f"{what} must be state numbers or a Boolean mask, not {states!r:.60}")
+        raise TypeError(
+            f"{what} must be state numbers, a Boolean mask or a function of a state's name, such "
+            f"as lambda state: state == name, not {states!r:.60}"
+        )
     outside = given[(given < 0) | (given >= n_states)]
     if outside.size:
         raise ValueError(f"{what}: state {outside[0]} is outside 0 to {n_states - 1}")
@@ -93,6 +136,20 @@ def state_mask(states: Any, n_states: int, what: str) -> NDArray[np.bool_]:
         raise ValueError(f"{what} looks like a mask of 0s and 1s: give it the dtype bool")
     mask[given] = True
     return mask
+
+
+def _holds(predicate: Callable[[Any], Any], name: Any, what: str) -> bool:
+    try:
+        answer = predicate(name)
+    except Exception as error:
+        error.add_note(f"raised by the predicate of {what} for the state {name!r:.200}")
+        raise
+    if answer is None:
+        raise TypeError(
+            f"{what}: the predicate must return True or False, but returns None for the state "
+            f"{label(name):.200}"
+        )
+    return bool(answer)
 
 
 def policy_matrix(

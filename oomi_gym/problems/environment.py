@@ -8,12 +8,13 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Discrete
 
-from oomi_gym.core.checks import fraction, start_distribution
+from oomi_gym.core.checks import fraction, refuse_old_gym, start_distribution
 from oomi_gym.core.codec import Codec
 from oomi_gym.envs.base import TabularEnv
 from oomi_gym.envs.transitions import Transitions
+from oomi_gym.problems.naming import names_of
 from oomi_gym.problems.toy_text import read_toy_text
-from oomi_gym.problems.transitions import Fields
+from oomi_gym.problems.transitions import Fields, Spaces
 
 DEFAULT_GAMMA = 0.99
 """The discount of a source that names none."""
@@ -41,6 +42,7 @@ def require_single(env: Any) -> None:
     """Refuse whatever is not one Gymnasium environment."""
     if isinstance(env, gym.Env):
         return
+    refuse_old_gym(env)
     hint = ""
     if hasattr(env, "num_envs"):
         hint = ": it is a vector environment, so make a single one with gym.make"
@@ -62,6 +64,11 @@ def bare_table(core: Any, gamma: float, memory_limit: float | None = None) -> Fi
     """The transitions in an unwrapped environment's ``P``, taken at their word."""
     name = core.spec.id if core.spec else type(core).__name__
     P = getattr(core, "P", None)
+    if P is None and any(kind.__name__ == "MiniGridEnv" for kind in type(core).__mro__):
+        raise ValueError(
+            f"{name} is a MiniGrid task, whose observations are views and not states. Pass "
+            "oomi_gym.envs.MiniGridTable(env, seed=0), which lists the states of one layout"
+        )
     if P is None:
         raise ValueError(
             f"{name} has no transition table P to plan on. Give it one, as env.unwrapped.P[s][a] = "
@@ -76,11 +83,12 @@ def bare_table(core: Any, gamma: float, memory_limit: float | None = None) -> Fi
             f"{actions}. Number its states, and use TabularMDP.from_arrays"
         )
     codec = Codec(int(states.n), int(actions.n), int(states.start), int(actions.start))
+    names = names_of(core, codec.n_states, codec.n_actions)
     if type(P) is Transitions and P.shape == (codec.n_states, codec.n_actions):
         fields = P.dynamics.table(gamma, memory_limit)
     else:
-        fields = read_toy_text(P, codec, gamma)
-    return fields | {"codec": core.codec() if isinstance(core, TabularEnv) else codec}
+        fields = read_toy_text(P, Spaces(codec, names["state_names"], names["action_names"]), gamma)
+    return fields | names | {"codec": core.codec() if isinstance(core, TabularEnv) else codec}
 
 
 def _start(core: Any, codec: Codec) -> Any:

@@ -1,7 +1,7 @@
 """The one table type: a finite MDP as sparse arrays."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,27 +10,47 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from oomi_gym.core.checks import whole_number
 from oomi_gym.core.codec import Codec
+from oomi_gym.core.names import Variables, label_at
 from oomi_gym.envs.table_env import TableEnv
 from oomi_gym.problems.arrays import read_arrays
 from oomi_gym.problems.environment import read_env
-from oomi_gym.problems.transitions import read_transitions
+from oomi_gym.problems.function import MOST_STATES, Successors, read_function
+from oomi_gym.problems.transitions import Spaces, read_transitions
 from oomi_gym.problems.wrappers import through_wrappers
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TabularMDP:
-    """A validated sparse table.
+    """A Markov decision process with finitely many states and actions, held as sparse arrays.
 
-    ``available[s, a]`` says whether action a exists in state s, and None means that all do. Every
-    state has an action. The row of a missing one stays put and pays the table's lowest reward, or 0
-    if that is less, so that it never beats a real action. ``state_names`` and ``action_names`` are
-    what the source calls them, where it has names.
+    Build one with a ``from_`` method, which checks its input. The bare constructor checks nothing.
 
-    Row ``s * n_actions + a`` holds the transitions ``indptr[row]`` to ``indptr[row + 1]``. No row
-    is empty, every probability is positive, and each row sums to 1. Rewards and ``ends`` belong to
-    transitions, so a row may list one successor twice. Build a table with one of the ``from_``
-    methods: the bare constructor checks nothing.
+    States and actions are numbered from 0. The transitions of state s and action a make up *row*
+    ``s * n_actions + a``, and lie from ``indptr[row]`` to ``indptr[row + 1]`` in the four arrays
+    that follow ``indptr``. No row is empty, every probability is positive, and each row sums to 1.
+    A row may list one successor twice, with different rewards.
+
+    Attributes:
+        n_states: How many states there are.
+        n_actions: How many actions there are.
+        gamma: The discount.
+        indptr: Where each row begins.
+        successors: The next state of each transition.
+        probabilities: The probability of each transition.
+        rewards: The reward of each transition.
+        ends: Whether each transition ends the episode.
+        start: The chance of starting in each state.
+        subgoals: The problem's own subgoals by name, or None.
+        codec: Translates an environment's observations and actions to the table's numbers.
+        available: Whether each action exists, by state and action, or None if all do. Every state
+            has an action. The row of a missing one stays put and pays the table's lowest reward,
+            or 0 if that is less, so that it never beats a real action.
+        state_names: What the source calls each state, or None.
+        action_names: What the source calls each action, or None.
+        variables: Where states are made of variables, each one's name mapped to its value in every
+            state, as a whole number. ``variables.label(name, number)`` says what that stands for.
     """
 
     n_states: int
@@ -47,6 +67,7 @@ class TabularMDP:
     available: NDArray[np.bool_] | None = None
     state_names: Sequence[Any] | None = None
     action_names: Sequence[Any] | None = None
+    variables: Variables | None = None
 
     def __post_init__(self) -> None:
         if self.codec is None:
@@ -72,18 +93,86 @@ class TabularMDP:
         return through_wrappers(TabularMDP(**read_env(env, gamma, memory_limit)), env)
 
     @staticmethod
-    def from_arrays(P: Any, R: Any, gamma: float, *, start: Any = None) -> "TabularMDP":
+    def from_arrays(
+        P: Any,
+        R: Any,
+        gamma: float,
+        *,
+        start: Any = None,
+        state_names: Sequence[Any] | None = None,
+        action_names: Sequence[Any] | None = None,
+    ) -> "TabularMDP":
         """Build a table from a transition matrix for each action. Sparse input stays sparse.
 
         A state whose every action stays put and pays 0 is terminal: entering it ends the episode.
 
         Args:
-            P: ``P[a][s, s']``, undiscounted, dense or SciPy sparse.
-            R: ``R[s, a]``, dense or SciPy sparse.
+            P: ``P[a][s, s']``, the probability of moving from s to s', dense or SciPy sparse.
+            R: ``R[s, a]``, or ``R[s]`` for any action taken in s, or ``R[a][s, s']``, dense or
+                sparse. -inf marks an action that does not exist in a state, and its row of ``P``
+                is then ignored.
             gamma: The discount.
             start: A state, or a distribution. Default: uniform over states that are not terminal.
+            state_names: A name for each state.
+            action_names: A name for each action.
+
+        Returns:
+            The table.
+
+        Raises:
+            ValueError: If a shape is wrong, a row of ``P`` is no distribution, a reward is NaN or
+                +inf, or a state has no action.
+
+        Example:
+            >>> stay, swap = [[1, 0], [0, 1]], [[0, 1], [1, 0]]
+            >>> mdp = TabularMDP.from_arrays([stay, swap], [[1, 0], [3, -np.inf]], gamma=0.5)
+            >>> mdp.available.tolist()
+            [[True, True], [True, False]]
         """
-        return TabularMDP(**read_arrays(P, R, gamma, start))
+        return TabularMDP(**read_arrays(P, R, gamma, start, (state_names, action_names)))
+
+    @staticmethod
+    def from_function(
+        start: Hashable,
+        actions: Iterable[Hashable],
+        transitions: Successors,
+        gamma: float,
+        *,
+        max_states: int = MOST_STATES,
+        progress: bool = True,
+    ) -> "TabularMDP":
+        """Build a table by listing the states that can be reached from a start.
+
+        States and actions may be anything hashable, and ``state_names`` and ``action_names`` keep
+        them. The start is state 0. If states are tuples, named tuples or frozen dataclasses, their
+        fields become ``variables``.
+
+        Args:
+            start: The state in which episodes start.
+            actions: Every action.
+            transitions: ``transitions(state, action)`` returns a list of (probability, next_state,
+                reward, terminated), which is empty where the action does not exist. It is never
+                asked about a state that is entered only by ending the episode.
+            gamma: The discount.
+            max_states: The most states to list.
+            progress: Whether a long listing reports on standard error.
+
+        Returns:
+            The table.
+
+        Raises:
+            TooLargeError: If there are more than ``max_states`` states, or more than 25 million
+                transitions (25 for each of ``max_states``, if that is more).
+            ValueError: If ``transitions`` returns something else, or an episode can go on in a
+                state that has no action. The message names the state and the action.
+
+        Example:
+            >>> def walk(place, step):
+            ...     return [(1.0, place + step, -1, place + step == 3)] if place + step >= 0 else []
+            >>> TabularMDP.from_function(0, [-1, 1], walk, gamma=1).state_names
+            [0, 1, 2, 3]
+        """
+        return TabularMDP(**read_function(start, actions, transitions, gamma, max_states, progress))
 
     @staticmethod
     def from_transitions(
@@ -100,14 +189,40 @@ class TabularMDP:
         start: Any = None,
         subgoals: Mapping[str, Any] | None = None,
         codec: Codec | None = None,
+        available: ArrayLike | None = None,
     ) -> "TabularMDP":
         """Build a table from six arrays that hold one entry for each transition, in any order.
 
-        ``start`` is as in ``from_arrays``.
+        Args:
+            n_states: How many states there are.
+            n_actions: How many actions there are.
+            states: The state that each transition leaves.
+            actions: Its action.
+            probabilities: Its probability.
+            successors: The state that it enters.
+            rewards: Its reward.
+            ends: Whether it ends the episode.
+            gamma: The discount.
+            start: A state, or a distribution. Default: uniform over states that are not terminal.
+            subgoals: The problem's own subgoals, by name.
+            codec: How observations become states. Default: they are the state numbers.
+            available: Whether each action exists, by state and action. One that does not needs no
+                transitions.
+
+        Returns:
+            The table.
+
+        Raises:
+            ValueError: If the transitions of an action are no distribution over the states.
         """
+        n_states = whole_number(n_states, "n_states", 1, np.iinfo(np.int32).max)
+        n_actions = whole_number(n_actions, "n_actions", 1)
+        codec = codec or Codec.plain(n_states, n_actions)
+        if (codec.n_states, codec.n_actions) != (n_states, n_actions):
+            raise ValueError(f"codec must be for {n_states} states and {n_actions} actions")
         columns = states, actions, probabilities, successors, rewards, ends
-        fields = read_transitions(n_states, n_actions, columns, gamma, start, subgoals, codec)
-        return TabularMDP(**fields)
+        fields = read_transitions(Spaces(codec), columns, gamma, start, available)
+        return TabularMDP(**fields, subgoals=subgoals)
 
     def to_env(self, *, max_steps: int | None = None) -> gym.Env[int, int]:
         """A Gymnasium environment that draws its steps from this table.
@@ -125,11 +240,35 @@ class TabularMDP:
 
     @cached_property
     def fingerprint(self) -> str:
-        """Equal for tables with the same transitions and rewards."""
+        """A hash that is equal for tables with the same actions, transitions and rewards."""
         digest = hashlib.sha256(f"{self.n_states},{self.n_actions}".encode())
         for array in self.indptr, self.successors, self.probabilities, self.rewards, self.ends:
             digest.update(np.ascontiguousarray(array).data)
+        if self.available is not None:
+            digest.update(np.ascontiguousarray(self.available).data)
         return digest.hexdigest()
+
+    def state_label(self, state: int) -> str:
+        """What a state is called.
+
+        Args:
+            state: The table's number for it.
+
+        Returns:
+            Its name as text, such as "(row=1, column=2)", or else the environment's number for it.
+        """
+        return label_at(self.state_names, state, self.codec.first_state)
+
+    def action_label(self, action: int) -> str:
+        """What an action is called.
+
+        Args:
+            action: The table's number for it.
+
+        Returns:
+            Its name as text, such as "north", or else the environment's number for it.
+        """
+        return label_at(self.action_names, action, self.codec.first_action)
 
     def start_value(self, values: NDArray[np.float64]) -> float:
         """Values by state, averaged over the start states."""

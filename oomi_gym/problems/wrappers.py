@@ -18,7 +18,7 @@ from oomi_gym.core.checks import first_true
 from oomi_gym.envs.base import TabularEnv
 from oomi_gym.envs.wrappers import FactoredObservation
 from oomi_gym.errors import TooLargeError
-from oomi_gym.problems.transitions import read_transitions
+from oomi_gym.problems.transitions import Spaces, read_transitions
 
 if TYPE_CHECKING:
     from oomi_gym.problems.table import TabularMDP
@@ -158,9 +158,7 @@ def _with_actions(mdp: "TabularMDP", layer: gym.ActionWrapper) -> "TabularMDP":
     kept = [array[picked] for array in (mdp.probabilities, mdp.successors, mdp.rewards, mdp.ends)]
     codec = replace(mdp.codec, n_actions=n_actions, first_action=first)
     columns = [rows[picked] // mdp.n_actions, actions, *kept]
-    fields = read_transitions(
-        mdp.n_states, n_actions, columns, mdp.gamma, mdp.start, mdp.subgoals, codec
-    )
+    fields = read_transitions(Spaces(codec, mdp.state_names), columns, mdp.gamma, mdp.start)
     return replace(mdp, **fields)
 
 

@@ -107,7 +107,7 @@ def test_a_gaining_cycle_is_refused():
     [
         ([(1.5, 0, 0, False), (-0.5, 1, 0, False)], "negative"),
         ([(0.9, 0, 0, False)], "sum"),
-        ([], "sum"),
+        ([(0, 0, 0, False)], "sum"),
         ([(1, 2, 0, False)], "range"),
         ([(1, -1, 0, False)], "range"),
         ([(np.nan, 0, 0, False)], "NaN"),
