@@ -9,9 +9,9 @@ from typing import Any, ClassVar, NamedTuple, NoReturn, Self
 import gymnasium as gym
 import numpy as np
 
-from oomi_gym.agents.masks import Legal, MaskReader
 from oomi_gym.agents.spaces import Variables, describe, is_finite, rebuild
 from oomi_gym.core.checks import whole_number
+from oomi_gym.envs.masks import Legal, MaskReader
 from oomi_gym.execution.actor import Actor, State
 from oomi_gym.io.archive import Archive, Format, read_archive, write_archive
 from oomi_gym.io.progress import status

@@ -1,51 +1,61 @@
 """Stable-Baselines3's learners, over primitive actions and over planned options."""
 
-from collections.abc import Callable, Hashable
-from typing import TYPE_CHECKING, Any, Self
+import inspect
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
 import gymnasium as gym
 import numpy as np
 import torch
+from gymnasium import spaces
 from sb3_contrib import MaskablePPO
 from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from oomi_gym import envs
-from oomi_gym.agents.q_learning import is_finite, table_key
+from oomi_gym.agents.spaces import is_finite
 from oomi_gym.core.checks import whole_number
+from oomi_gym.envs.masks import MaskReader
 from oomi_gym.envs.options import OptionsAsActions
 from oomi_gym.execution.executor import advance
 
-if TYPE_CHECKING:
-    from oomi_gym.agents.oomi import OOMIAgent
-
 MakeEnv = Callable[[], gym.Env[Any, Any]]
-
-ALGORITHMS: dict[str, Any] = {"ppo": PPO, "dqn": DQN, "a2c": A2C, "maskable-ppo": MaskablePPO}
 
 
 class Network:
-    """An algorithm on ``n_envs`` copies of an environment, which acts greedily on one.
+    """An algorithm that trains on ``n_envs`` copies of an environment, and acts on one.
 
     ``settings`` go to the algorithm's constructor.
     """
 
+    algorithm: ClassVar[Any]
+
     def __init__(
-        self, algorithm: str, make_env: MakeEnv, *, seed: int, n_envs: int, **settings: Any
-    ):
-        copies = DummyVecEnv([make_env] * whole_number(n_envs, "n_envs", 1))
-        space = copies.observation_space
-        policy = "MultiInputPolicy" if isinstance(space, gym.spaces.Dict) else "MlpPolicy"
+        self, make_env: MakeEnv, *, gamma: float, seed: int, n_envs: int, **settings: Any
+    ) -> None:
+        adapted = [_Adapted(make_env()) for _ in range(whole_number(n_envs, "n_envs", 1))]
+        self._adapter, self.gamma = adapted[0], gamma
+        is_dict = isinstance(self._adapter.observation_space, spaces.Dict)
+        arguments = {"policy": "MultiInputPolicy" if is_dict else "MlpPolicy", "device": "cpu"}
         # Copy i is seeded with seed + i, so neighbouring seeds would share their noise.
-        scattered = int(np.random.default_rng(seed).integers(2**31))
-        arguments = {"policy": policy, "device": "cpu"} | settings
-        self.model = ALGORITHMS[algorithm](env=copies, seed=scattered, **arguments)
+        self._random = np.random.default_rng(seed)
+        self.model = self.algorithm(
+            env=DummyVecEnv([lambda env=env: env for env in adapted]),  # type: ignore[misc]
+            gamma=gamma,
+            seed=int(self._random.integers(2**31)),
+            **arguments | _with_counts(self.algorithm, settings),
+        )
         self.model.set_logger(Logger(None, []))  # the default one leaves a folder behind
-        self._finite = is_finite(space)
         self._callback: BaseCallback | None = None
-        self._answers: dict[Hashable, Any] = {}
+        self._remembers = (
+            not is_dict
+            and is_finite(self._adapter.env.observation_space)
+            and isinstance(self._adapter.action_space, spaces.Discrete)
+        )
+        self._answers: dict[tuple[bytes, bytes], tuple[int, Any]] = {}
         self._answered_at = 0
 
     def learn(self, total_timesteps: int) -> Self:
@@ -61,59 +71,64 @@ class Network:
         deterministic: bool = True,
         action_masks: Any = None,
     ) -> tuple[Any, Any]:
-        """The greedy action. Asking the network once for each state makes evaluation cheap."""
-        masked = action_masks is not None and isinstance(self.model, MaskablePPO)
+        """One action. Asking the network once for each state makes evaluation cheap."""
+        seen = self._adapter.observation(observation)
+        masked = action_masks is not None and self.algorithm is MaskablePPO
         masks = {"action_masks": action_masks} if masked else {}
-        if not (self._finite and deterministic):
-            return self.model.predict(observation, deterministic=deterministic, **masks)[0], None
+        if not self._remembers:
+            action = self.model.predict(seen, deterministic=deterministic, **masks)[0]
+            return self._adapter.action(action), None
         if self._answered_at != self.model.num_timesteps:
             self._answers.clear()
             self._answered_at = self.model.num_timesteps
-        key = table_key(observation), table_key(action_masks) if masked else None
+        key = np.asarray(seen).tobytes(), np.asarray(action_masks).tobytes() if masked else b""
         if key not in self._answers:
-            action = self.model.predict(observation, deterministic=True, **masks)[0]
-            self._answers[key] = action[()]
-        return self._answers[key], None
+            self._answers[key] = self._ask(seen, masks)
+        action, cumulative = self._answers[key]
+        if not deterministic and cumulative is not None:
+            action = int(cumulative.searchsorted(self._random.random() * cumulative[-1], "right"))
+        return self._adapter.action(action), None
 
-
-class SemiMarkovDiscount(BaseCallback):
-    """Makes PPO, MaskablePPO or A2C discount an option of τ steps by γ^τ.
-
-    They discount each step of :class:`OptionsAsActions` by γ, however long it lasted. Adding
-    (γ^τ − γ) V(s′) to the reward turns their error r + γ V(s′) − V(s) into r + γ^τ V(s′) − V(s).
-    Give the wrapper and the algorithm the same γ.
-    """
-
-    def _on_step(self) -> bool:
-        model: Any = self.model
-        infos, rewards = self.locals["infos"], self.locals["rewards"]
-        excess = np.array([info["discount"] - model.gamma for info in infos])
-        if not excess.any():
-            return True
-        rewards += excess * ~self.locals["dones"] * self._values(self.locals["new_obs"])
-        for copy, info in enumerate(infos):
-            if info.get("TimeLimit.truncated"):
-                rewards[copy] += excess[copy] * self._values(info["terminal_observation"])[0]
-        return True
-
-    def _values(self, observations: Any) -> Any:
+    def _ask(self, seen: Any, masks: dict[str, Any]) -> tuple[int, Any]:
+        """The greedy action, and the cumulative chances of the actions if the policy has any."""
+        if not isinstance(self.model, OnPolicyAlgorithm):
+            return int(self.model.predict(seen, deterministic=True)[0]), None
         policy: Any = self.model.policy
+        policy.set_training_mode(False)
         with torch.no_grad():
-            values = policy.predict_values(policy.obs_to_tensor(observations)[0])
-        return values.cpu().numpy().ravel()
+            found = policy.get_distribution(policy.obs_to_tensor(seen)[0], **masks)
+        chances = found.distribution.probs[0].cpu().numpy().astype(float)
+        return int(chances.argmax()), chances.cumsum()
 
 
-class NetworkOverOptions(Network):
+class PPONetwork(Network):
+    algorithm = PPO
+
+
+class MaskablePPONetwork(Network):
+    algorithm = MaskablePPO
+
+
+class A2CNetwork(Network):
+    algorithm = A2C
+
+
+class DQNNetwork(Network):
+    algorithm = DQN
+
+
+class NetworkOverOptions(MaskablePPONetwork):
     """MaskablePPO that chooses among options, and acts on the primitive environment."""
 
-    def __init__(self, make_env: MakeEnv, planner: "OOMIAgent", *, gamma: float, **settings: Any):
+    def __init__(self, make_env: MakeEnv, options: Any, *, gamma: float, **settings: Any):
         def over_options() -> gym.Env[Any, Any]:
-            wrapped = OptionsAsActions(make_env(), planner, gamma=gamma)
+            wrapped = OptionsAsActions(make_env(), options, gamma=gamma)
             self._menu, self._view = wrapped.menu, envs.factored(wrapped)
             return self._view
 
-        super().__init__("maskable-ppo", over_options, gamma=gamma, **settings)
+        super().__init__(over_options, gamma=gamma, **settings)
         self._callback = SemiMarkovDiscount()
+        self.stack: tuple[str, ...] = ()
 
     def predict(
         self,
@@ -131,4 +146,121 @@ class NetworkOverOptions(Network):
             masks = self._menu.mask(observation, action_masks)
             choice = int(super().predict(seen, None, None, deterministic, masks)[0])
             state = self._menu.options[choice], []
-        return advance(state[0], state[1], observation)[0], state
+        action, _ = advance(state[0], state[1], observation)
+        self.stack = tuple(option.name for option in (state[0], *state[1]))
+        return action, state
+
+
+class SemiMarkovDiscount(BaseCallback):
+    """Makes PPO, MaskablePPO or A2C discount an option of τ steps by γ^τ.
+
+    They discount each step of ``OptionsAsActions`` by γ, however long it lasted. Adding
+    (γ^τ − γ) V(s′) to the reward turns their error r + γ V(s′) − V(s) into r + γ^τ V(s′) − V(s).
+    Pass it to ``learn`` as the callback, and give the wrapper and the algorithm the same γ.
+
+    Args:
+        verbose: Stable-Baselines3's level of logging.
+
+    Raises:
+        TypeError: When training starts, if the algorithm has no state values, as DQN has none.
+        ValueError: At the first step, if the environment is not wrapped in ``OptionsAsActions``,
+            or that has another γ than the algorithm.
+    """
+
+    def _on_training_start(self) -> None:
+        if not isinstance(self.model, OnPolicyAlgorithm):
+            raise TypeError(
+                "SemiMarkovDiscount works with PPO, MaskablePPO and A2C, not with "
+                f"{type(self.model).__name__}"
+            )
+
+    def _on_step(self) -> bool:
+        model: Any = self.model
+        infos, rewards = self.locals["infos"], self.locals["rewards"]
+        if not all("discount" in info and "duration" in info for info in infos):
+            raise ValueError(
+                "SemiMarkovDiscount needs an environment that is wrapped in OptionsAsActions, "
+                'whose info has "discount" and "duration"'
+            )
+        discount, duration = infos[0]["discount"], infos[0]["duration"]
+        if abs(discount - model.gamma**duration) > 1e-9:
+            raise ValueError(
+                f"OptionsAsActions discounts by gamma={discount ** (1 / duration):.6g}, but the "
+                f"algorithm by gamma={model.gamma:.6g}: give them the same"
+            )
+        excess = np.array([info["discount"] - model.gamma for info in infos])
+        if not excess.any():
+            return True
+        rewards += excess * ~self.locals["dones"] * self._values(self.locals["new_obs"])
+        for copy, info in enumerate(infos):
+            if info.get("TimeLimit.truncated"):
+                rewards[copy] += excess[copy] * self._values(info["terminal_observation"])[0]
+        return True
+
+    def _values(self, observations: Any) -> Any:
+        policy: Any = self.model.policy
+        with torch.no_grad():
+            values = policy.predict_values(policy.obs_to_tensor(observations)[0])
+        return values.cpu().numpy().ravel()
+
+
+class _Adapted(gym.Wrapper[Any, Any, Any, Any]):
+    """An environment as Stable-Baselines3 can take it.
+
+    Actions count from 0, masks come from a method, and observations that it cannot read are
+    flattened, which encodes each discrete part one-hot as it would itself.
+    """
+
+    def __init__(self, env: gym.Env[Any, Any]) -> None:
+        super().__init__(env)
+        self._flattens = not _is_readable(env.observation_space)
+        if self._flattens:
+            self.observation_space = spaces.flatten_space(env.observation_space)
+        actions = env.action_space
+        self._first_action: Any = None
+        if isinstance(actions, spaces.Discrete):
+            self.action_space, self._first_action = spaces.Discrete(actions.n), int(actions.start)
+        elif isinstance(actions, spaces.MultiDiscrete):
+            self.action_space = spaces.MultiDiscrete(actions.nvec.ravel())
+            self._first_action = actions.start
+        self._masks = MaskReader(env)
+        self._info: dict[str, Any] = {}
+
+    def observation(self, observation: Any) -> Any:
+        space = self.env.observation_space
+        return spaces.flatten(space, observation) if self._flattens else observation
+
+    def action(self, action: Any) -> Any:
+        first = self._first_action
+        if isinstance(first, int):
+            return first + int(action)
+        return action if first is None else first + action.reshape(first.shape)
+
+    def reset(self, **arguments: Any) -> tuple[Any, dict[str, Any]]:
+        observation, self._info = self.env.reset(**arguments)
+        return self.observation(observation), self._info
+
+    def step(self, action: Any) -> Any:
+        observation, *outcome, self._info = self.env.step(self.action(action))
+        return self.observation(observation), *outcome, self._info
+
+    def action_masks(self) -> Any:
+        return self._masks.mask(self._info)
+
+
+def _is_readable(space: gym.Space[Any], outermost: bool = True) -> bool:
+    if isinstance(space, spaces.Dict):
+        return outermost and all(_is_readable(part, False) for part in space.values())
+    if isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
+        return not np.any(space.start) and np.ndim(space.start) <= 1
+    return not isinstance(space, spaces.Tuple | spaces.OneOf)
+
+
+def _with_counts(algorithm: Any, settings: dict[str, Any]) -> dict[str, Any]:
+    """The settings, with a count that was written like 1e5 as the int that the algorithm needs."""
+    known = inspect.signature(algorithm).parameters
+    counts = {name for name in known if type(known[name].default) is int}
+    return {
+        name: int(value) if name in counts and type(value) is float and value % 1 == 0 else value
+        for name, value in settings.items()
+    }

@@ -1,85 +1,134 @@
 """Options as the actions of an environment."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from oomi_gym.core.checks import fraction
+from oomi_gym.core.checks import checked_reset, checked_step, fraction, refuse_old_gym
 from oomi_gym.core.protocols import Option
+from oomi_gym.envs.masks import MaskReader
 from oomi_gym.execution.executor import advance
 from oomi_gym.execution.menu import Menu
 
 
-class OptionsAsActions(gym.Wrapper[Any, Any, Any, Any]):
+class OptionsAsActions(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
     """One step runs one option, until it stops or the episode ends.
 
     The actions are the environment's own, which last one step, and then the subgoal options of
-    ``agent``; ``names`` lists them. The option for the overall goal is not among them.
+    ``agent``. The option for the overall goal is not among them. An option that is chosen where it
+    cannot start takes one random legal action instead, so that every choice costs time.
 
     The reward is r₁ + γ r₂ + … over the option's steps. ``info`` has ``duration`` (τ, in primitive
-    steps), ``discount`` (γ^τ, which the next state's value deserves), ``undiscounted_reward``,
-    ``action_mask`` and ``started``. An option that is chosen where it cannot start takes one
-    random primitive action instead, with ``started`` false, so that every choice costs time.
+    steps), ``discount`` (γ^τ, which the next state's value deserves), ``primitive_rewards`` with
+    their sums ``discounted_reward`` and ``undiscounted_reward``, ``action_mask``, and ``started``
+    (whether the option could start).
 
     Args:
         env: The environment that ``agent`` planned on, with the same observations.
         agent: An agent that has ``options``, or else the options themselves.
         gamma: The discount within an option. Default: the agent's, else the environment's.
+
+    Attributes:
+        names: The name of each action.
+        gamma: The discount within an option.
+
+    Raises:
+        TypeError: If ``agent`` has no options, or the actions are not ``Discrete``.
+        ValueError: If the agent has not planned yet, or planned for another environment.
+
+    Example:
+        >>> from oomi_gym import OOMIAgent
+        >>> env = gym.make("TowerOfHanoi-v0")
+        >>> env = OptionsAsActions(env, OOMIAgent(env).plan())
+        >>> _ = env.reset()
+        >>> env.step(env.names.index("on(2,2)"))[4]["duration"]
+        4
     """
 
     def __init__(self, env: gym.Env[Any, Any], agent: Any, *, gamma: float | None = None):
-        super().__init__(env)
+        refuse_old_gym(env)
+        gym.Wrapper.__init__(self, env)
         if hasattr(agent, "check"):
             agent.check(env)
         own = getattr(agent, "gamma", getattr(env.unwrapped, "gamma", 0.99))
         self.gamma = fraction(own if gamma is None else gamma, "gamma")
         self.menu = Menu(env.action_space, agent)
+        options = _Shared(self.menu.options[self.menu.n_primitives :])
+        gym.utils.RecordConstructorArgs.__init__(self, agent=options, gamma=self.gamma)
         self.names = tuple(option.name for option in self.menu.options)
         self.action_space = gym.spaces.Discrete(len(self.names))
+        self._masks = MaskReader(env)
         self._observation: Any = None
         self._mask = np.ones(len(self.names), dtype=bool)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        observation, info = self.env.reset(seed=seed, options=options)
+        """Start an episode, as Gymnasium's ``reset`` does. ``info`` gains ``action_mask``."""
+        observation, info = checked_reset(self.env, seed=seed, options=options)
         return observation, self._arrive(observation, info)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        """Run the option with this place in ``names``, and return what Gymnasium's ``step`` does.
+
+        Raises:
+            ValueError: If there is no such option.
+        """
         if self._observation is None:
             raise gym.error.ResetNeeded("call reset before step")
         if not self.action_space.contains(action):
             raise ValueError(f"action must be from 0 to {len(self.names) - 1}, not {action!r}")
         option, observation = self.menu.options[int(action)], self._observation
         if not (started := option.may_start(observation)):
-            option = self.menu.options[self.np_random.integers(self.menu.n_primitives)]
+            legal = self._mask[: self.menu.n_primitives]
+            among = np.flatnonzero(legal if legal.any() else ~legal)
+            option = self.menu.options[self.np_random.choice(among)]
 
         stack: list[Option] = []
-        discounted = undiscounted = 0.0
-        duration = 0
+        rewards: list[float] = []
         while True:
             move, _ = advance(option, stack, observation)
-            observation, reward, terminated, truncated, info = self.env.step(move)
-            discounted += self.gamma**duration * float(reward)
-            undiscounted += float(reward)
-            duration += 1
+            observation, reward, terminated, truncated, info = checked_step(self.env, move)
+            rewards += primitive_rewards(float(reward), info)
             if terminated or truncated or option.should_stop(observation):
                 break
+        discounted = sum(self.gamma**delay * reward for delay, reward in enumerate(rewards))
         info = self._arrive(observation, info) | {
-            "duration": duration,
-            "discount": self.gamma**duration,
-            "undiscounted_reward": undiscounted,
+            "duration": len(rewards),
+            "discount": self.gamma ** len(rewards),
+            "primitive_rewards": tuple(rewards),
+            "discounted_reward": discounted,
+            "undiscounted_reward": sum(rewards),
             "started": started,
         }
         return observation, discounted, terminated, truncated, info
 
     def action_masks(self) -> NDArray[np.bool_]:
-        """The legal primitive actions, and the options that can start here."""
+        """Return which primitive actions are legal, and then which options can start here."""
         return self._mask.copy()
 
     def _arrive(self, observation: Any, info: dict[str, Any]) -> dict[str, Any]:
         self._observation = observation
-        self._mask = self.menu.mask(observation, info.get("action_mask"))
+        self._mask = self.menu.mask(observation, self._masks.mask(info))
         return info | {"action_mask": self._mask.astype(np.int8)}
+
+
+def primitive_rewards(reward: float, info: Mapping[str, Any]) -> Sequence[float]:
+    """The reward of each primitive step within one step of an environment.
+
+    If a wrapper has since changed an option's reward, that counts as paid at the first step.
+    """
+    rewards = info.get("primitive_rewards")
+    if rewards is None:
+        return (reward,)
+    return rewards if reward == info["discounted_reward"] else (reward, *[0.0] * (len(rewards) - 1))
+
+
+class _Shared(tuple[Option, ...]):
+    """Options in a ``spec``, which Gymnasium would otherwise copy for every further wrapper."""
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self

@@ -9,7 +9,8 @@ from typing import Any
 
 import gymnasium as gym
 
-from oomi_gym.agents.q_learning import QLearning, is_finite
+from oomi_gym.agents.q_learning import QLearning
+from oomi_gym.agents.spaces import is_finite
 from oomi_gym.agents.uniform import RandomAgent
 from oomi_gym.experiments.problems import Problem
 from oomi_gym.experiments.protocol import Contender, Task
@@ -47,13 +48,14 @@ def _oomi_learner(task: Task, **settings: Any) -> Any:
 
 
 def _network(algorithm: str, task: Task, **settings: Any) -> Any:
-    from oomi_gym.agents.networks import Network, NetworkOverOptions
+    from oomi_gym.agents import networks
 
     settings = {"gamma": min(task.gamma, MOST_NETWORK_GAMMA), "seed": task.seed} | settings
     if algorithm != "ppo-options":
-        return Network(algorithm, task.make_env, **settings)
+        kind = {"maskable-ppo": "MaskablePPO"}.get(algorithm, algorithm.upper())
+        return getattr(networks, f"{kind}Network")(task.make_env, **settings)
     planner = _oomi(task, subgoals=settings.pop("subgoals", None))
-    return NetworkOverOptions(task.make_env, planner, **settings)
+    return networks.NetworkOverOptions(task.make_env, planner, **settings)
 
 
 def _tuned_network(name: str, **given: bool) -> Contender:

@@ -1,5 +1,6 @@
 """Running any agent in any environment."""
 
-from oomi_gym.rollouts.loop import Evaluation, Step, episode_seeds, evaluate, steps
+from oomi_gym.rollouts.evaluation import Evaluation, episode_seeds, evaluate
+from oomi_gym.rollouts.loop import Step, steps
 
 __all__ = ["Evaluation", "Step", "episode_seeds", "evaluate", "steps"]

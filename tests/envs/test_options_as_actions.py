@@ -1,9 +1,10 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium.utils.env_checker import check_env, data_equivalence
 
 from oomi_gym import OOMIAgent
-from oomi_gym.envs import OptionsAsActions
+from oomi_gym.envs import FactoredObservation, OptionsAsActions
 
 
 def wrapped(name, **arguments):
@@ -59,3 +60,45 @@ def test_a_learner_is_given_the_semi_markov_target():
         value = model.policy.predict_values(torch.tensor([state])).item()
         target = stored + (0 if ended or cut else 0.9 * value)
         assert target == pytest.approx(reward + (not ended) * info["discount"] * value, abs=1e-5)
+
+
+def test_a_wrappers_masks_are_kept():
+    class NeverLeft(gym.Wrapper):
+        def action_masks(self):
+            return [False, True, True, True, True, True]
+
+    agent, _ = wrapped("TowerOfHanoi-v0")
+    env = OptionsAsActions(NeverLeft(gym.make("TowerOfHanoi-v0")), agent)
+    assert env.reset(seed=0)[1]["action_mask"][:6].tolist() == [0, 1, 0, 0, 0, 0]
+    assert env.step(env.names.index("on(0,0)"))[0] == 2  # it cannot start: the one legal move
+
+
+@pytest.mark.filterwarnings("error", "ignore:.*different from the unwrapped version")
+@pytest.mark.parametrize("name", ["NineRoomsStochastic-v0", "TowerOfHanoi-v0"])
+def test_the_wrappers_pass_the_checker_and_are_rebuilt_from_their_spec(name):
+    _, inner = wrapped(name)
+    for env in inner, FactoredObservation(inner):
+        check_env(env, skip_render_check=True)
+        twin = gym.make(env.spec)
+        assert twin.spec == env.spec
+        assert data_equivalence(twin.reset(seed=1), env.reset(seed=1))
+        assert data_equivalence(twin.step(8), env.step(8))
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "over_options", "gamma", "cause"),
+    [
+        ("PPO", False, 0.9, "wrapped in OptionsAsActions"),
+        ("PPO", True, 0.99, "give them the same"),
+        ("DQN", True, 0.9, "not with DQN"),
+    ],
+)
+def test_the_callback_names_a_wrong_partner(algorithm, over_options, gamma, cause):
+    import stable_baselines3
+
+    from oomi_gym.agents.networks import SemiMarkovDiscount
+
+    env = wrapped("NineRooms-v0")[1] if over_options else gym.make("NineRooms-v0")
+    model = getattr(stable_baselines3, algorithm)("MlpPolicy", env, gamma=gamma)
+    with pytest.raises((TypeError, ValueError), match=cause):
+        model.learn(8, callback=SemiMarkovDiscount())
