@@ -9,12 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oomi_gym.core.checks import start_distribution
+from oomi_gym.core.names import Variables
+from oomi_gym.envs.layout import Layout
 from oomi_gym.envs.minigrid_names import (
     DIRECTIONS,
     OUTCOMES,
+    NamedState,
     Scene,
-    StateNames,
-    by_state,
+    mark_for,
+    phrase,
     scene_of,
 )
 from oomi_gym.envs.transitions import Rows
@@ -62,22 +65,31 @@ class Listing:
         return self.states[:, 4] > 0
 
     @cached_property
-    def variables(self) -> dict[str, NDArray[np.object_]]:
-        """The values of each variable, by state."""
+    def variables(self) -> Variables:
+        """The variables that a state is made of."""
         x, y, direction, scene, outcome = self.states.T
-        height, width = self.walls.shape
-        cells = [(column, row) for row in range(height) for column in range(width)]
-        return {
-            "position": by_state(cells, y * width + x),
-            "direction": by_state(DIRECTIONS, direction),
-            **{name: by_state(values, scene) for name, values in self.scene_variables.items()},
-            "outcome": by_state(OUTCOMES, outcome),
+        height = len(self.walls)
+        occupied, position = np.unique(x * height + y, return_inverse=True)
+        by_scene = Variables.from_columns(self.scene_variables)
+        labels = {
+            "position": [divmod(cell, height) for cell in occupied.tolist()],
+            "direction": DIRECTIONS,
+            **by_scene.labels,
+            "outcome": OUTCOMES,
         }
+        columns = [position, direction, *(by_scene[name][scene] for name in by_scene), outcome]
+        return Variables(labels, columns.__getitem__)
 
-    @property
-    def names(self) -> StateNames:
-        """The name of each state."""
-        return StateNames(self.variables)
+    def name(self, state: int) -> NamedState:
+        """A state's variables."""
+        x, y, direction, scene, outcome = self.states[state].tolist()
+        rest = {name: values[scene] for name, values in self.scene_variables.items()}
+        agent = {"position": (x, y), "direction": DIRECTIONS[direction]}
+        return NamedState(agent | rest | {"outcome": OUTCOMES[outcome]})
+
+    def names(self, states: NDArray[np.int64]) -> list[NamedState]:
+        """The variables of several states."""
+        return [self.name(state) for state in states]
 
     def succeeded(self, state: int) -> bool:
         """Whether the episode has ended well in this state."""
@@ -104,6 +116,14 @@ class Listing:
             actions.append(action)
         return actions[::-1]
 
+    def layout(self, state: int) -> Layout:
+        """The map of the states with the same scene and outcome as this one."""
+        alike = np.flatnonzero((self.states[:, 3:] == self.states[state, 3:]).all(axis=1))
+        marks = [mark_for(item) for item in self.scenes[self.states[state, 3]].items]
+        facts = [phrase(name, value) for name, value in self.name(state).items()][2:]
+        shown = [mark for mark in marks if mark.text]
+        return Layout(alike, self.states[alike, :2], self.walls, shown, facts)
+
     def shows(self, state: int, core: Any) -> bool:
         """Whether an unwrapped MiniGrid environment looks as it should in this state."""
         x, y, direction, scene, _ = self.states[state].tolist()
@@ -122,7 +142,7 @@ class Listing:
             result = f"paid {reward:g}, and {listed:g} before"
         else:
             return ""
-        return f"in step {core.step_count}, action {action} ({self.names[state]}) {result}"
+        return f"in step {core.step_count}, action {action} ({self.name(state)}) {result}"
 
     @cached_property
     def _found_by(self) -> NDArray[np.int64]:

@@ -1,11 +1,10 @@
 """What a MiniGrid state looks like, and what to call it."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
+from oomi_gym.envs.layout import Mark
 
 DIRECTIONS = "east", "south", "west", "north"
 OUTCOMES = "none yet", "success", "failure"
@@ -127,24 +126,12 @@ def phrase(name: str, value: Any) -> str:
     return f"{name} at {value}" if isinstance(value, tuple) else f"{name} {value}"
 
 
-class StateNames(Sequence[NamedState]):
-    """The name of each state, made when it is asked for."""
-
-    def __init__(self, variables: Mapping[str, NDArray[Any]]) -> None:
-        self._variables = variables
-
-    def __len__(self) -> int:
-        return len(self._variables["position"])
-
-    def __getitem__(self, state: Any) -> Any:
-        if isinstance(state, slice):
-            return [self[one] for one in range(len(self))[state]]
-        return NamedState({name: values[state] for name, values in self._variables.items()})
-
-
-def by_state(values: Sequence[Any], codes: NDArray[Any]) -> NDArray[np.object_]:
-    """``values[code]`` for each code, as an array in which a tuple stays one entry."""
-    return np.fromiter(values, dtype=object, count=len(values))[codes]
+def mark_for(item: Item) -> Mark:
+    """An item on a map: the first letter of its kind, on its colour."""
+    if item.kind == "lava":
+        return Mark(item.x, item.y, "L", "darkorange")
+    letter = {"box": "X", "floor": ""}.get(item.kind, item.kind[0].upper())
+    return Mark(item.x, item.y, letter.lower() if item.status == "open" else letter, item.colour)
 
 
 def _called(thing: Any) -> str:

@@ -4,7 +4,7 @@ import copy
 import math
 from array import array
 from collections import Counter
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn, cast
 
 import gymnasium as gym
 import numpy as np
@@ -43,7 +43,7 @@ def list_states(env: gym.Env[Any, Any], name: str, max_states: int, progress: bo
         TooLargeError: If there are more than ``max_states`` states.
         ValueError: If no table describes the task.
     """
-    search = _Search(_working_copy(env, name), name)
+    search = _Search(working_copy(env, name), name)
     search.run(max_states, progress)
     search.recheck()
     listing = search.listing()
@@ -56,7 +56,7 @@ class _Search:
 
     def __init__(self, env: gym.Env[Any, Any], name: str) -> None:
         self._env, self._name = env, name
-        self._core: Any = env.unwrapped
+        self._core = core = cast(Any, env.unwrapped)
         self._actions = range(int(env.action_space.n))  # type: ignore[attr-defined]
         # An object's cur_pos only repeats its place in the grid, and is not always set at first.
         self._watcher = Watcher(env, ignored=["cur_pos"])
@@ -72,8 +72,8 @@ class _Search:
         self._pose = {name: vars(self._core)[name] for name in ("agent_pos", "agent_dir")}
         self._draws = self._watcher.draws()
         self._clocks = self._find_clocks()
-        x, y = self._core.agent_pos
-        self._states = [State(int(x), int(y), int(self._core.agent_dir), self._snapshot(0), 0)]
+        x, y = core.agent_pos
+        self._states = [State(int(x), int(y), int(core.agent_dir), self._snapshot(0), 0)]
         self._successors, self._rewards = array("i"), array("d")
 
     def run(self, max_states: int, progress: bool) -> None:
@@ -91,7 +91,9 @@ class _Search:
                 if done % 64 == 0 or len(states) > max_states:
                     self._require_few_enough(max_states)
                     self._require_no_draws()
-                    report(f"listing {self._name}: {len(states):,} states of at most {max_states:,}")
+                    report(
+                        f"listing {self._name}: {len(states):,} states of at most {max_states:,}"
+                    )
         self._require_no_draws()
 
     def recheck(self) -> None:
@@ -136,7 +138,9 @@ class _Search:
             alike = NamedState(variables)
             variables["memory"] = seen[alike]
             seen[alike] += 1
-        names = [name for name in self._variables[0] if name != "memory" or len(seen) < seen.total()]
+        names = [
+            name for name in self._variables[0] if name != "memory" or len(seen) < seen.total()
+        ]
         self._watcher.restore(self._watcher.first)
         grid, shape = self._core.grid, (len(self._states), len(self._actions))
         walls = [cell is not None and cell.type == "wall" for cell in grid.grid]
@@ -221,10 +225,11 @@ class _Search:
         if len(self._states) <= max_states and estimate <= _SURELY_TOO_MANY * max_states:
             return
         doors = sum(item.kind == "door" for item in self._scenes[0].items)
-        cause = (
-            f"The agent can move {moved} or more objects among {cells} or more cells, and each "
-            f"multiplies the states by that number. Each door, of {doors}, doubles them"
-        )
+        cause = f"They multiply: {cells} or more cells, by 4 directions"
+        if moved:
+            cause += f", by the cells again for each of {moved} or more objects that can be moved"
+        if doors:
+            cause += f", by 2 for each of {doors} doors"
         if len(self._snapshots) > _SURELY_TOO_MANY * len(set(self._scenes)):
             changes = set().union(*self._snapshot_numbers)
             name, count = Counter(name for _, name, _ in changes).most_common(1)[0]
@@ -246,7 +251,7 @@ class _LazyView(dict[str, Any]):
         return self.get(name)
 
 
-def _working_copy(env: gym.Env[Any, Any], name: str) -> gym.Env[Any, Any]:
+def working_copy(env: gym.Env[Any, Any], name: str) -> gym.Env[Any, Any]:
     """A copy of ``env`` that shows nothing, with only the wrappers that can change a step."""
     layers, bare = [], env
     while isinstance(bare, gym.Wrapper):

@@ -11,8 +11,10 @@ from gymnasium.spaces import Discrete
 from numpy.typing import NDArray
 
 from oomi_gym.core.checks import start_distribution, whole_number
+from oomi_gym.core.names import StateNames, Variables
 from oomi_gym.envs.base import chosen_state
-from oomi_gym.envs.minigrid_search import list_states
+from oomi_gym.envs.layout import Layout
+from oomi_gym.envs.minigrid_search import list_states, working_copy
 from oomi_gym.envs.transitions import Transitions
 
 MAX_STATES = 300_000
@@ -81,7 +83,7 @@ class MiniGridTable(gym.Env[int, int]):
 
         self.observation_space = Discrete(self._listing.n_states)  # type: ignore[assignment]
         self.action_space = Discrete(actions.n)  # type: ignore[assignment]
-        self.P = Transitions(self._listing)
+        self.P = Transitions(self._listing)  # type: ignore[arg-type]
         self.action_names = _action_names(self.env)
         self.render_mode, self.metadata = self.env.render_mode, dict(self.env.metadata)
         self.spec = _spec(self.env, self._seed, max_states)
@@ -107,14 +109,14 @@ class MiniGridTable(gym.Env[int, int]):
         return start_distribution(0, self._listing.n_states, "initial_state_distrib")
 
     @property
-    def state_variables(self) -> Mapping[str, NDArray[np.object_]]:
+    def state_variables(self) -> Variables:
         """The values of each variable by state: ``position``, ``direction``, ``carrying``, ..."""
         return self._listing.variables
 
     @property
     def state_names(self) -> Sequence[Mapping[str, Any]]:
         """Each state as a mapping of its variables, which prints as words."""
-        return self._listing.names
+        return StateNames(self._listing.n_states, self._listing.names)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -132,8 +134,7 @@ class MiniGridTable(gym.Env[int, int]):
             ValueError: If there is no such state.
         """
         chosen = chosen_state(options)
-        last = self._listing.n_states - 1
-        state = 0 if chosen is None else whole_number(chosen, "state", 0, last)
+        state = 0 if chosen is None else self._checked(chosen)
         super().reset(seed=seed)
         self._restart()
         self._state = 0
@@ -160,7 +161,7 @@ class MiniGridTable(gym.Env[int, int]):
         action = whole_number(action, "action", 0, listing.n_actions - 1)
         if state is None:
             raise gym.error.ResetNeeded("call reset() before step()")
-        paid, truncated, info = 0.0, False, {}
+        paid, truncated, info = 0.0, False, dict[str, Any]()
         if not listing.ended[state]:  # MiniGrid would go on after the end, where the table stays
             _, reward, terminated, truncated, info = self.env.step(action)
             paid = float(reward)
@@ -172,7 +173,13 @@ class MiniGridTable(gym.Env[int, int]):
         self._state = successor = int(listing.successors[state, action])
         ended = bool(listing.ended[successor])
         info = info | {"is_success": listing.succeeded(successor), "minigrid_reward": paid}
-        return successor, float(listing.rewards[state, action]), ended, truncated and not ended, info
+        return (
+            successor,
+            float(listing.rewards[state, action]),
+            ended,
+            truncated and not ended,
+            info,
+        )
 
     def render(self) -> Any:
         """Render as the MiniGrid environment does.
@@ -182,9 +189,39 @@ class MiniGridTable(gym.Env[int, int]):
         """
         return self.env.render()
 
+    def frame(self, state: int) -> NDArray[np.uint8]:
+        """Draw any state, without disturbing the episode.
+
+        Args:
+            state: Its number.
+
+        Returns:
+            MiniGrid's RGB image of it.
+        """
+        twin = working_copy(self.env, self._name)
+        core: Any = twin.unwrapped
+        core.reset(seed=self._seed)
+        for action in self._listing.path_to(self._checked(state)):
+            twin.step(action)
+        return np.asarray(core.get_frame(core.highlight, core.tile_size, core.agent_pov))
+
+    def state_layout(self, observation: int) -> Layout:
+        """Place states on the grid, for ``oomi_gym.pictures``.
+
+        Args:
+            observation: A state.
+
+        Returns:
+            The map of the states in which the doors and objects are as they are in that one.
+        """
+        return self._listing.layout(self._checked(observation))
+
     def close(self) -> None:
         """Close the MiniGrid environment."""
         self.env.close()
+
+    def _checked(self, state: Any) -> int:
+        return whole_number(state, "state", 0, self._listing.n_states - 1)
 
     def _restart(self) -> None:
         self.env.reset(seed=self._seed)
