@@ -1,5 +1,5 @@
-"""Finding subgoals in a table."""
+"""Finding subgoals in a table, for problems that name none."""
 
-from oomi_gym.discovery.bottlenecks import discover
+from oomi_gym.discovery.methods import METHODS, discover
 
-__all__ = ["discover"]
+__all__ = ["METHODS", "discover"]

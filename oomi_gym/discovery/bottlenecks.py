@@ -1,145 +1,199 @@
-"""Subgoals from the transition graph: its bottlenecks, at every scale.
+"""Doorways as subgoals, at every scale.
 
-The graph is cut where it is narrowest, and so is each part in turn, until no part has a
-bottleneck. The states on a cut are its doorways. Each doorway is to be reached from the region
-that the cut parted, and doorways whose regions lie apart share one subgoal.
+The states are clustered (see `clusters`). Wherever few edges join two parts of a cluster, that cut
+is a bottleneck, and each passage through it is a doorway. A doorway's option may start in the
+cluster, which is its region, and on the doorways that lead into it. Where doorways are many, those
+whose regions lie apart share one subgoal, so that a plan's cost does not grow with their number.
 """
 
-import heapq
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy.sparse.csgraph import connected_components
 
 from oomi_gym.core.subgoals import Subgoal
-from oomi_gym.discovery.cuts import Ints, Links, Mask, narrowest_cut
+from oomi_gym.discovery.clusters import Level, cluster
+from oomi_gym.discovery.graph import SMALLEST_REGION, Indices, Mask, Moves, over_neighbours, place
 from oomi_gym.problems.table import TabularMDP
 
-SMALLEST_REGION = 16
-"""Single actions cross a smaller region about as fast as options would."""
+Bits = NDArray[np.int64]
+"""Sets of subgoals, with one bit for each."""
 
-NARROWNESS = 0.5
-"""A cut through w states is a bottleneck if w² is at most this share of its smaller side.
+NARROWNESS = 0.9
+"""A cut of w edges is a bottleneck if w² is at most this share of its smaller side's states.
 
 Halving an open square gives 2, whatever its size.
 """
 
-MOST_DOORWAYS = 3
-"""A cut with more doorways has them gathered into this many groups of neighbours."""
+MOST_DOORWAYS = 4
+"""A region with more doorways has them gathered into this many groups."""
 
 MOST_OUTCOMES = 64
 """A region gets no option that chance could carry to more outcomes: its model would fill in."""
 
 MOST_SUBGOALS = 63
-SUBGOALS_PER_DOUBLING = 5
+"""Up to this many doorways each get a subgoal of their own. More of them share."""
 
 
-def discover(mdp: TabularMDP) -> dict[str, Subgoal]:
-    """Find subgoals with initiation sets. The same table always gives the same ones.
+class Doorways(NamedTuple):
+    """The doorways of one level.
 
-    Only which moves are possible counts: not rewards, the discount, the start or the table's own
-    subgoals. A table without bottlenecks gives none.
+    Attributes:
+        regions: By doorway, in rising order: the cluster of the next level that it lies in.
+        states: The states of all the doorways.
+        owners: By entry of `states`, its doorway.
+        passages: By doorway, how many passages it gathers.
+    """
+
+    regions: Indices
+    states: Indices
+    owners: Indices
+    passages: Indices
+
+
+def bottlenecks(mdp: TabularMDP, moves: Moves, smallest: int = SMALLEST_REGION) -> dict[str, Subgoal]:
+    """Subgoals for the doorways in regions of at least `smallest` states, largest scale first."""
+    graph = moves.undirected()
+    if not (levels := cluster(graph)):
+        return {}
+    labels = [np.arange(mdp.n_states, dtype=np.int32)]  # by level, each state's cluster
+    for level in levels:
+        labels.append(level.parents[labels[-1]])
+    exits = _chance_exits(mdp, moves)
+    usable = [
+        (np.bincount(level.parents, level.sizes) >= smallest) & _few_outcomes(exits, label)
+        for level, label in zip(levels, labels[1:], strict=True)
+    ]
+    found = _doorways(graph, levels, labels, usable)
+    bits, holds, inside = _assign(levels, found)
+    runs = over_neighbours(np.bitwise_or, graph, inside)
+    passages = np.concatenate([doorways.passages for doorways in found])
+    subgoals: dict[str, Subgoal] = {}
+    for g in range(int(runs.max()).bit_length()):
+        subgoal = Subgoal(holds & 1 << g != 0, initiation=runs & 1 << g != 0)
+        name = _name(mdp, subgoal.states, passages[bits == 1 << g].sum())
+        subgoals[f"{name}, subgoal {g + 1}" if name in subgoals else name] = subgoal
+    return subgoals
+
+
+def _name(mdp: TabularMDP, holds: Mask, passages: int) -> str:
+    states = np.flatnonzero(holds)
+    where = place(mdp, states[len(states) // 2])
+    return f"doorway at {where}" if passages == 1 else f"one of {passages:,} doorways, such as {where}"
+
+
+def _doorways(
+    graph: sp.csr_array, levels: list[Level], labels: list[Indices], usable: list[Mask]
+) -> list[Doorways]:
+    """Each level's doorways in its usable regions, from the top level down."""
+    degrees = np.diff(graph.indptr)
+    edges = np.stack(sp.triu(graph).nonzero())
+    cuts = []  # by level, the edges that its round joins
+    for label in labels[1:]:
+        joined = label[edges[0]] == label[edges[1]]
+        cuts.append(edges.compress(joined, axis=1))
+        edges = edges.compress(~joined, axis=1)
+
+    found = []
+    on_floor = np.zeros(len(degrees), dtype=bool)  # on a cut that is no bottleneck
+    for k, level in reversed(list(enumerate(levels))):
+        cut = cuts[k].compress(usable[k][labels[k + 1][cuts[k][0]]], axis=1)
+        cut = np.where(labels[k][cut[0]] < labels[k][cut[1]], cut, cut[::-1])
+        sides = labels[k][cut].astype(np.int64)
+        _, pair, widths = np.unique(
+            sides[0] * len(level.sizes) + sides[1], return_inverse=True, return_counts=True
+        )
+        narrow = widths[pair] ** 2 <= NARROWNESS * level.sizes[sides].min(axis=0)
+        on_floor[cut[:, ~narrow]] = True
+        cut = cut[:, narrow]
+
+        # A passage that touches the open floor only seems narrow: the floor goes on beside it.
+        passages = _passages(graph, cut)
+        walled = np.bincount(passages, on_floor[cut].any(axis=0))[passages] == 0
+        on_floor[cut[:, ~walled]] = True
+        cut, passages = cut[:, walled], passages[walled]
+
+        # Either side closes a passage. The one with fewer edges is the door, not the floor by it.
+        is_second = np.bincount(passages, degrees[cut[1]] - degrees[cut[0]])[passages] < 0
+        states = np.where(is_second, cut[1], cut[0])
+        found.append(_grouped(states, passages, labels[k + 1][states]))
+    return found
+
+
+def _passages(graph: sp.csr_array, cut: Indices) -> Indices:
+    """Number the edges of a cut, so that those that lie side by side have the same number."""
+    states, inverse = np.unique(cut, return_inverse=True)
+    _, component = connected_components(graph[states][:, states], directed=False)
+    return np.asarray(component[inverse.reshape(cut.shape)[0]])
+
+
+def _grouped(states: Indices, passages: Indices, regions: Indices) -> Doorways:
+    """Make a doorway of each passage, or of a few whose state numbers are near one another."""
+    scale = np.int64(passages.max(initial=0) + 1)
+    keys, passage = np.unique(regions * scale + passages, return_inverse=True)
+    _, first, region, counts = np.unique(
+        keys // scale, return_index=True, return_inverse=True, return_counts=True
+    )
+    group = (np.arange(len(keys)) - first[region]) * MOST_DOORWAYS // counts[region]
+    keys, doorway = np.unique(keys // scale * MOST_DOORWAYS + group, return_inverse=True)
+    return Doorways(keys // MOST_DOORWAYS, states, doorway[passage], np.bincount(doorway))
+
+
+def _assign(levels: list[Level], found: list[Doorways]) -> tuple[Bits, Bits, Bits]:
+    """Give each doorway the first subgoal that no touching region has: a greedy graph colouring.
 
     Returns:
-        "bottleneck 1", "bottleneck 2" and so on, largest scale first.
+        Each doorway's subgoal, which is 0 if none was left. And by state, the subgoals that hold
+        there, and those in whose regions it lies.
     """
+    shared, all_bits = sum(len(doorways.regions) for doorways in found) > MOST_SUBGOALS, []
+    holds = np.zeros(len(levels[0].sizes), dtype=np.int64)
+    used = np.zeros(levels[-1].parents.max() + 1, dtype=np.int64)
+    graph = sp.csr_array((len(used), len(used)))
+    random = np.random.default_rng(0)
+    for level, doorways in zip(reversed(levels), found, strict=True):
+        bits = np.zeros(len(doorways.regions), dtype=np.int64)
+        waiting, priority = np.arange(len(bits)), 1 + random.permutation(len(bits))
+        while len(waiting):
+            # Doorways that outrank all that wait in and beside their regions can choose at once.
+            regions, highest = doorways.regions[waiting], np.zeros(len(used), dtype=np.int64)
+            np.maximum.at(highest, regions, priority[waiting])
+            if shared:
+                ready = over_neighbours(np.maximum, graph, highest)[regions] == priority[waiting]
+                taken = over_neighbours(np.bitwise_or, graph, used)[regions[ready]]
+            else:
+                ready, taken = waiting == waiting[0], np.bitwise_or.reduce(used, keepdims=True)
+            bits[waiting[ready]] = ~taken & (taken + 1) & (2**MOST_SUBGOALS - 1)
+            used[regions[ready]] |= bits[waiting[ready]]
+            waiting = waiting[~ready]
+        np.bitwise_or.at(holds, doorways.states, bits[doorways.owners])
+        all_bits.append(bits)
+        graph, used = level.graph, used[level.parents]
+    return np.concatenate(all_bits), holds, used
+
+
+def _chance_exits(mdp: TabularMDP, moves: Moves) -> sp.coo_array:
+    """From each state, where actions with several moves lead. Column n + t is ending in t."""
     n = mdp.n_states
-    links, strays = _graphs(mdp)
-    most = min(MOST_SUBGOALS, SUBGOALS_PER_DOUBLING * n.bit_length())
-    holds, runs = np.zeros((2, n), dtype=np.int64)  # by state, a bit for each subgoal
-    for region, doorways in _bottlenecks(links):
-        area = np.union1d(region, links.around(region))  # with the doorways that lead into it
-        by_chance = strays.around(area)
-        slips = np.setdiff1d(by_chance, area) if len(by_chance) else ()
-        for doorway in doorways:
-            if len(slips) + np.isin(doorway, by_chance).sum() > MOST_OUTCOMES:
-                continue
-            taken = int(np.bitwise_or.reduce(runs[area]))
-            first_free = ~taken & (taken + 1)
-            if first_free.bit_length() <= most:
-                holds[doorway] |= first_free
-                runs[area] |= first_free
-    return {
-        f"bottleneck {g + 1}": Subgoal(holds & 1 << g != 0, initiation=runs & 1 << g != 0)
-        for g in range(int(runs.max()).bit_length())
-    }
+    if len(mdp.successors) == n * mdp.n_actions:
+        return sp.coo_array((n, 2 * n))
+    rows = mdp.transition_rows()[moves.transitions]
+    outcomes = moves.targets + np.int64(n) * moves.ends
+    branches = np.zeros(n * mdp.n_actions, dtype=bool)
+    branches[rows[1:][(rows[1:] == rows[:-1]) & (outcomes[1:] != outcomes[:-1])]] = True
+    chance = branches[rows]
+    entries = np.ones(chance.sum(), dtype=bool), (moves.origins[chance], outcomes[chance])
+    return sp.csr_array(entries, shape=(n, 2 * n)).tocoo()
 
 
-def _graphs(mdp: TabularMDP) -> tuple[Links, Links]:
-    """The moves that an episode survives, both ways; and where actions with several moves lead.
-
-    In the second graph, n + t stands for ending the episode in state t.
-    """
-    n = mdp.n_states
-    rows = mdp.transition_rows()
-    origins, outcomes = rows // mdp.n_actions, mdp.successors + np.int64(n) * mdp.ends
-    moves = outcomes != origins
-    lowest = np.minimum.reduceat(np.where(moves, outcomes, 2 * n), mdp.indptr[:-1])
-    highest = np.maximum.reduceat(np.where(moves, outcomes, -1), mdp.indptr[:-1])
-
-    def graph(tails: Ints, heads: Ints) -> Links:
-        matrix = sp.csr_array((np.ones(len(tails), dtype=bool), (tails, heads)), shape=(n, 2 * n))
-        return Links(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64))
-
-    pairs = np.stack([origins, outcomes])[:, moves & ~mdp.ends]
-    by_chance = moves & (lowest < highest)[rows]
-    return graph(pairs.ravel(), pairs[::-1].ravel()), graph(origins[by_chance], outcomes[by_chance])
-
-
-def _bottlenecks(whole: Links) -> Iterator[tuple[Ints, list[Ints]]]:
-    """The doorways of each bottleneck, largest first, after the region that they serve.
-
-    A part that is over half of a region belongs to the same scale, so its doorways serve all of it.
-    """
-    degrees = np.diff(whole.indptr)
-    waiting: list[tuple[int, int, Ints, Links, Ints]] = []
-
-    def add_parts(region: Ints, links: Links, kept: Mask, scope: Ints) -> None:
-        for part, its_links in links.pieces(kept, SMALLEST_REGION):
-            states = region[part]
-            its_scope = scope if 2 * len(states) > len(scope) else states
-            heapq.heappush(waiting, (-len(states), int(states[0]), states, its_links, its_scope))
-
-    everything = np.arange(whole.size)
-    add_parts(everything, whole, np.ones(whole.size, dtype=bool), everything)
-    while waiting:
-        *_, region, links, scope = heapq.heappop(waiting)
-        doorways = _doorways(links, degrees[region])
-        if doorways:
-            yield scope, [region[group] for group in _grouped(links, doorways)]
-            kept = np.ones(links.size, dtype=bool)
-            kept[np.concatenate(doorways)] = False
-            add_parts(region, links, kept, scope)
-
-
-def _doorways(links: Links, degrees: Ints) -> list[Ints]:
-    """The states of each passage through the narrowest cut. None unless that is a bottleneck."""
-    links_per_state = max(1.0, len(links.heads) / links.size / 2 - 1)
-    side = narrowest_cut(links, int(links_per_state * np.sqrt(NARROWNESS * links.size / 2)))
-    if side is None:
-        return []
-    smaller = side if 2 * np.count_nonzero(side) <= links.size else ~side
-    on_cut = np.zeros(links.size, dtype=bool)
-    on_cut[links.heads[side[links.tails] != side[links.heads]]] = True
-    doorways = []
-    for passage, _ in links.pieces(on_cut):
-        # Either bank closes the passage. The more hemmed-in one is the door, not the floor by it.
-        banks = passage[smaller[passage]], passage[~smaller[passage]]
-        doorways.append(min(banks, key=lambda bank: degrees[bank].sum()))
-    return doorways if sum(map(len, doorways)) ** 2 <= NARROWNESS * smaller.sum() else []
-
-
-def _grouped(links: Links, doorways: list[Ints]) -> list[Ints]:
-    """Gather the doorways around a few of them that lie far apart."""
-    if len(doorways) <= MOST_DOORWAYS:
-        return doorways
-    firsts = np.array([doorway[0] for doorway in doorways])
-    nearest, distances = links.distances(firsts[0])[firsts], []
-    for _ in range(MOST_DOORWAYS):
-        distances.append(links.distances(firsts[nearest.argmax()])[firsts])
-        nearest = np.min(distances, axis=0)
-    group = np.argmin(distances, axis=0)
-    return [
-        np.concatenate([doorways[k] for k in np.flatnonzero(group == g)])
-        for g in range(MOST_DOORWAYS)
-    ]
+def _few_outcomes(exits: sp.coo_array, label: Indices) -> Mask:
+    """By cluster, whether chance has at most `MOST_OUTCOMES` ways out of it."""
+    count = label.max() + 1
+    if not exits.nnz:
+        return np.ones(count, dtype=bool)
+    regions = label[exits.row]
+    leaves = regions != np.concatenate([label, np.full(len(label), -1)])[exits.col]
+    ways = sp.csr_array((leaves[leaves], (regions[leaves], exits.col[leaves])), (count, exits.shape[1]))
+    return np.asarray(np.diff(ways.indptr) <= MOST_OUTCOMES)

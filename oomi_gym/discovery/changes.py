@@ -1,0 +1,85 @@
+"""Changes in slow variables as subgoals, as in Hengst's HEXQ (2002).
+
+A variable is *slow* if few moves change it, like the door's status beside the agent's position. A
+*stage* is a connected set of states in which no slow variable changes. Each value that a slow
+variable can take on is a subgoal, and its option starts in the stages that lead straight to it. So
+an episode reads as one change after another.
+"""
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from oomi_gym.core.subgoals import Subgoal
+from oomi_gym.discovery.graph import SMALLEST_REGION, Indices, Moves
+from oomi_gym.problems.table import TabularMDP
+
+SLOW_SHARE = 0.1
+"""A slow variable changes in at most this share of the moves."""
+
+MOST_VALUES = 12
+"""A variable with more values is taken for a coordinate or a counter."""
+
+FEWEST_ALIKE = 6
+"""A variable is not slow if, once it is fixed too, fewer states are left to move among."""
+
+
+def slow_variables(mdp: TabularMDP, moves: Moves) -> dict[str, Indices]:
+    """The values by state of each slow variable. There are none if the stages would be tiny."""
+    onward, candidates = moves.only(~moves.ends), []
+    for name, values in (mdp.variables or {}).items():
+        if values.max() < MOST_VALUES:
+            changed = np.flatnonzero(values[onward.origins] != values[onward.targets])
+            if 0 < len(changed) <= SLOW_SHARE * len(onward.origins):
+                candidates.append((name, values.astype(np.int8), changed))
+
+    slow, alike = [], np.zeros(mdp.n_states, dtype=np.int64)
+    for candidate in sorted(candidates, key=lambda candidate: len(candidate[2])):
+        _, finer = np.unique(alike * MOST_VALUES + candidate[1], return_inverse=True)
+        if _typical_size(finer) >= FEWEST_ALIKE:
+            slow.append(candidate)
+            alike = finer
+
+    # The key's place changes only when what is carried does, so it has nothing to add.
+    kept, covered = {}, np.zeros(len(onward.origins), dtype=bool)
+    for name, values, changed in sorted(slow, key=lambda candidate: candidate[1].max()):
+        if not covered[changed].all():
+            kept[name], covered[changed] = values, True
+    return kept if kept and _typical_size(_stages(within_stages(moves, kept))) >= SMALLEST_REGION else {}
+
+
+def within_stages(moves: Moves, slow: dict[str, Indices]) -> Moves:
+    """The moves that change no slow variable."""
+    same = [values[moves.origins] == values[moves.targets] for values in slow.values()]
+    return moves.only(np.all(same, axis=0))
+
+
+def changes(mdp: TabularMDP, moves: Moves, slow: dict[str, Indices]) -> dict[str, Subgoal]:
+    """A subgoal for each change, and one for the goal unless reaching it is such a change."""
+    assert mdp.variables is not None
+    inside = within_stages(moves, slow)
+    stage = _stages(inside)
+    subgoals = {}
+    for name, values in slow.items():
+        changing = moves.only(values[moves.origins] != values[moves.targets])
+        for value in np.unique(values[changing.targets]):
+            origins = changing.origins[values[changing.targets] == value]
+            subgoal = Subgoal(values == value, initiation=np.isin(stage, stage[origins]))
+            subgoals[f"{name} = {mdp.variables.label(name, value)}"] = subgoal
+
+    # The goal is where the best-paid endings lead, unless they pay less than most moves.
+    rewards = mdp.rewards[moves.transitions]
+    best = rewards[moves.ends].max(initial=np.quantile(rewards, 0.5, method="lower"))
+    last = inside.only(inside.ends & (mdp.rewards[inside.transitions] == best))
+    if len(last.origins):
+        holds = np.isin(np.arange(mdp.n_states), last.targets)
+        subgoals["goal"] = Subgoal(holds, initiation=np.isin(stage, stage[last.origins]))
+    return subgoals
+
+
+def _stages(inside: Moves) -> Indices:
+    return np.asarray(connected_components(inside.directed(), directed=False)[1])
+
+
+def _typical_size(groups: Indices) -> float:
+    """The mean size of a state's group."""
+    return float(np.bincount(groups)[groups].mean())
