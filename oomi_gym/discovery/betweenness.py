@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import spsolve_triangular
 
 from oomi_gym.core.subgoals import Subgoal
-from oomi_gym.discovery.graph import Moves, local_maxima, place
+from oomi_gym.discovery.graph import Moves, local_maxima, numbered_alike, place
 from oomi_gym.problems.table import TabularMDP
 
 MOST_SUBGOALS = 16
@@ -26,7 +26,7 @@ def betweenness(mdp: TabularMDP) -> dict[str, Subgoal]:
     scores = centrality(moves.directed())
     peaks = np.flatnonzero(local_maxima(moves.undirected(), scores))
     highest = peaks[np.argsort(-scores[peaks].round(6), kind="stable")[:MOST_SUBGOALS]]
-    return {f"crossing at {place(mdp, state)}": Subgoal([state]) for state in highest}
+    return numbered_alike((f"crossing at {place(mdp, s)}", Subgoal([s])) for s in highest)
 
 
 def centrality(graph: sp.csr_array) -> NDArray[np.float64]:

@@ -15,7 +15,15 @@ from scipy.sparse.csgraph import connected_components
 
 from oomi_gym.core.subgoals import Subgoal
 from oomi_gym.discovery.clusters import Level, cluster
-from oomi_gym.discovery.graph import SMALLEST_REGION, Indices, Mask, Moves, over_neighbours, place
+from oomi_gym.discovery.graph import (
+    SMALLEST_REGION,
+    Indices,
+    Mask,
+    Moves,
+    numbered_alike,
+    over_neighbours,
+    place,
+)
 from oomi_gym.problems.table import TabularMDP
 
 Bits = NDArray[np.int64]
@@ -53,12 +61,14 @@ class Doorways(NamedTuple):
     passages: Indices
 
 
-def bottlenecks(mdp: TabularMDP, moves: Moves, smallest: int = SMALLEST_REGION) -> dict[str, Subgoal]:
+def bottlenecks(
+    mdp: TabularMDP, moves: Moves, smallest: int = SMALLEST_REGION
+) -> dict[str, Subgoal]:
     """Subgoals for the doorways in regions of at least `smallest` states, largest scale first."""
     graph = moves.undirected()
     if not (levels := cluster(graph)):
         return {}
-    labels = [np.arange(mdp.n_states, dtype=np.int32)]  # by level, each state's cluster
+    labels: list[Indices] = [np.arange(mdp.n_states)]  # by level, each state's cluster
     for level in levels:
         labels.append(level.parents[labels[-1]])
     exits = _chance_exits(mdp, moves)
@@ -67,21 +77,19 @@ def bottlenecks(mdp: TabularMDP, moves: Moves, smallest: int = SMALLEST_REGION) 
         for level, label in zip(levels, labels[1:], strict=True)
     ]
     found = _doorways(graph, levels, labels, usable)
-    bits, holds, inside = _assign(levels, found)
+    shared = sum(len(doorways.regions) for doorways in found) > MOST_SUBGOALS
+    found = [_gathered(doorways) for doorways in found] if shared else found
+    bits, holds, inside = _assign(levels, found, shared)
     runs = over_neighbours(np.bitwise_or, graph, inside)
     passages = np.concatenate([doorways.passages for doorways in found])
-    subgoals: dict[str, Subgoal] = {}
-    for g in range(int(runs.max()).bit_length()):
-        subgoal = Subgoal(holds & 1 << g != 0, initiation=runs & 1 << g != 0)
-        name = _name(mdp, subgoal.states, passages[bits == 1 << g].sum())
-        subgoals[f"{name}, subgoal {g + 1}" if name in subgoals else name] = subgoal
-    return subgoals
 
+    def named(bit: int) -> tuple[str, Subgoal]:
+        states, count = np.flatnonzero(holds & bit), passages[bits == bit].sum()
+        name = "doorway at" if count == 1 else f"one of {count:,} doorways, e.g."
+        subgoal = Subgoal(holds & bit != 0, initiation=runs & bit != 0)
+        return f"{name} {place(mdp, states[len(states) // 2])}", subgoal
 
-def _name(mdp: TabularMDP, holds: Mask, passages: int) -> str:
-    states = np.flatnonzero(holds)
-    where = place(mdp, states[len(states) // 2])
-    return f"doorway at {where}" if passages == 1 else f"one of {passages:,} doorways, such as {where}"
+    return numbered_alike(named(1 << g) for g in range(int(runs.max()).bit_length()))
 
 
 def _doorways(
@@ -118,7 +126,9 @@ def _doorways(
         # Either side closes a passage. The one with fewer edges is the door, not the floor by it.
         is_second = np.bincount(passages, degrees[cut[1]] - degrees[cut[0]])[passages] < 0
         states = np.where(is_second, cut[1], cut[0])
-        found.append(_grouped(states, passages, labels[k + 1][states]))
+        regions = labels[k + 1][states].astype(np.int64)
+        keys, owners = np.unique(regions << 32 | passages, return_inverse=True)
+        found.append(Doorways(keys >> 32, states, owners, np.ones_like(keys)))
     return found
 
 
@@ -129,30 +139,26 @@ def _passages(graph: sp.csr_array, cut: Indices) -> Indices:
     return np.asarray(component[inverse.reshape(cut.shape)[0]])
 
 
-def _grouped(states: Indices, passages: Indices, regions: Indices) -> Doorways:
-    """Make a doorway of each passage, or of a few whose state numbers are near one another."""
-    scale = np.int64(passages.max(initial=0) + 1)
-    keys, passage = np.unique(regions * scale + passages, return_inverse=True)
-    _, first, region, counts = np.unique(
-        keys // scale, return_index=True, return_inverse=True, return_counts=True
-    )
-    group = (np.arange(len(keys)) - first[region]) * MOST_DOORWAYS // counts[region]
-    keys, doorway = np.unique(keys // scale * MOST_DOORWAYS + group, return_inverse=True)
-    return Doorways(keys // MOST_DOORWAYS, states, doorway[passage], np.bincount(doorway))
+def _gathered(doorways: Doorways) -> Doorways:
+    """Make each region's doorways into at most `MOST_DOORWAYS`, by their state numbers."""
+    regions = doorways.regions
+    rank = np.arange(len(regions)) - np.searchsorted(regions, regions)
+    group = rank * MOST_DOORWAYS // np.bincount(regions)[regions]
+    keys, new = np.unique(regions * MOST_DOORWAYS + group, return_inverse=True)
+    return Doorways(keys // MOST_DOORWAYS, doorways.states, new[doorways.owners], np.bincount(new))
 
 
-def _assign(levels: list[Level], found: list[Doorways]) -> tuple[Bits, Bits, Bits]:
+def _assign(levels: list[Level], found: list[Doorways], shared: bool) -> tuple[Bits, Bits, Bits]:
     """Give each doorway the first subgoal that no touching region has: a greedy graph colouring.
 
     Returns:
         Each doorway's subgoal, which is 0 if none was left. And by state, the subgoals that hold
         there, and those in whose regions it lies.
     """
-    shared, all_bits = sum(len(doorways.regions) for doorways in found) > MOST_SUBGOALS, []
     holds = np.zeros(len(levels[0].sizes), dtype=np.int64)
     used = np.zeros(levels[-1].parents.max() + 1, dtype=np.int64)
     graph = sp.csr_array((len(used), len(used)))
-    random = np.random.default_rng(0)
+    random, all_bits = np.random.default_rng(0), []
     for level, doorways in zip(reversed(levels), found, strict=True):
         bits = np.zeros(len(doorways.regions), dtype=np.int64)
         waiting, priority = np.arange(len(bits)), 1 + random.permutation(len(bits))
@@ -195,5 +201,7 @@ def _few_outcomes(exits: sp.coo_array, label: Indices) -> Mask:
         return np.ones(count, dtype=bool)
     regions = label[exits.row]
     leaves = regions != np.concatenate([label, np.full(len(label), -1)])[exits.col]
-    ways = sp.csr_array((leaves[leaves], (regions[leaves], exits.col[leaves])), (count, exits.shape[1]))
+    ways = sp.csr_array(
+        (leaves[leaves], (regions[leaves], exits.col[leaves])), (count, exits.shape[1])
+    )
     return np.asarray(np.diff(ways.indptr) <= MOST_OUTCOMES)

@@ -40,11 +40,16 @@ def slow_variables(mdp: TabularMDP, moves: Moves) -> dict[str, Indices]:
             alike = finer
 
     # The key's place changes only when what is carried does, so it has nothing to add.
-    kept, covered = {}, np.zeros(len(onward.origins), dtype=bool)
+    kept: dict[str, Indices] = {}
+    covered = np.zeros(len(onward.origins), dtype=bool)
     for name, values, changed in sorted(slow, key=lambda candidate: candidate[1].max()):
         if not covered[changed].all():
             kept[name], covered[changed] = values, True
-    return kept if kept and _typical_size(_stages(within_stages(moves, kept))) >= SMALLEST_REGION else {}
+    return (
+        kept
+        if kept and _typical_size(_stages(within_stages(moves, kept))) >= SMALLEST_REGION
+        else {}
+    )
 
 
 def within_stages(moves: Moves, slow: dict[str, Indices]) -> Moves:

@@ -1,11 +1,15 @@
 """A table as a graph: states are its nodes, and possible moves its edges."""
 
+from collections import Counter
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from oomi_gym.core.names import label
+from oomi_gym.core.subgoals import Subgoal
 from oomi_gym.problems.table import TabularMDP
 
 Indices = NDArray[np.integer[Any]]
@@ -47,7 +51,8 @@ class Moves(NamedTuple):
 
     def only(self, kept: Mask) -> "Moves":
         """Some of the moves."""
-        return Moves(self.n_states, *(column[kept] for column in self[1:]))
+        columns = self.origins[kept], self.targets[kept], self.ends[kept], self.transitions[kept]
+        return Moves(self.n_states, *columns)
 
     def directed(self) -> sp.csr_array:
         """The Boolean adjacency matrix of the moves that an episode survives."""
@@ -79,8 +84,22 @@ class Moves(NamedTuple):
 
 
 def place(mdp: TabularMDP, state: int) -> str:
-    """What a subgoal's name calls a state."""
-    return f"state {mdp.state_label(state)}" if mdp.state_names is None else mdp.state_label(state)
+    """Where a state is, in short: its variable "position", or else its name without field names."""
+    if mdp.variables is not None and "position" in mdp.variables:
+        return mdp.variables.label("position", mdp.variables["position"][state])
+    if mdp.state_names is None:
+        return f"state {mdp.state_label(state)}"
+    name = mdp.state_names[state]
+    return label(tuple(name) if isinstance(name, tuple) else name)
+
+
+def numbered_alike(named: Iterable[tuple[str, Subgoal]]) -> dict[str, Subgoal]:
+    """Subgoals by name. The second that has a name is called "NAME #2", and so on."""
+    subgoals, counts = {}, Counter[str]()
+    for name, subgoal in named:
+        counts[name] += 1
+        subgoals[name if counts[name] == 1 else f"{name} #{counts[name]}"] = subgoal
+    return subgoals
 
 
 def adjacency(origins: Indices, targets: Indices, n_nodes: int) -> sp.csr_array:

@@ -57,7 +57,7 @@ def discover(mdp: TabularMDP, method: str = "discover") -> dict[str, Subgoal]:
         >>> from oomi_gym import TabularMDP
         >>> rooms = ["S..#...", ".......", "...#..G"]
         >>> list(discover(TabularMDP.from_env(gym.make("GridMap-v0", map=rooms))))
-        ['doorway at (row=1, column=3)']
+        ['doorway at (1, 3)']
     """
     if not isinstance(mdp, TabularMDP):
         raise TypeError(f"mdp must be a TabularMDP, such as from_env gives, not {mdp!r:.60}")
