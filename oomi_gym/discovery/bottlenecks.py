@@ -133,9 +133,10 @@ def _doorways(
 
 
 def _passages(graph: sp.csr_array, cut: Indices) -> Indices:
-    """Number the edges of a cut, so that those that lie side by side have the same number."""
+    """Number the edges of a cut, so that those within two steps of each other have one number."""
     states, inverse = np.unique(cut, return_inverse=True)
-    _, component = connected_components(graph[states][:, states], directed=False)
+    rows = graph[states]
+    _, component = connected_components(rows[:, states] + rows @ rows.T, directed=False)
     return np.asarray(component[inverse.reshape(cut.shape)[0]])
 
 

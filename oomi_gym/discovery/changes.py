@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from oomi_gym.core.subgoals import Subgoal
-from oomi_gym.discovery.graph import SMALLEST_REGION, Indices, Moves
+from oomi_gym.discovery.graph import Indices, Mask, Moves
 from oomi_gym.problems.table import TabularMDP
 
 SLOW_SHARE = 0.1
@@ -21,6 +21,9 @@ MOST_VALUES = 12
 
 FEWEST_ALIKE = 6
 """A variable is not slow if, once it is fixed too, fewer states are left to move among."""
+
+SMALLEST_STAGE = 10
+"""Where stages are typically smaller, as the 9 states of Hanoi's are, doorways serve better."""
 
 
 def slow_variables(mdp: TabularMDP, moves: Moves) -> dict[str, Indices]:
@@ -47,7 +50,7 @@ def slow_variables(mdp: TabularMDP, moves: Moves) -> dict[str, Indices]:
             kept[name], covered[changed] = values, True
     return (
         kept
-        if kept and _typical_size(_stages(within_stages(moves, kept))) >= SMALLEST_REGION
+        if kept and _typical_size(_stages(within_stages(moves, kept))) >= SMALLEST_STAGE
         else {}
     )
 
@@ -61,23 +64,29 @@ def within_stages(moves: Moves, slow: dict[str, Indices]) -> Moves:
 def changes(mdp: TabularMDP, moves: Moves, slow: dict[str, Indices]) -> dict[str, Subgoal]:
     """A subgoal for each change, and one for the goal unless reaching it is such a change."""
     assert mdp.variables is not None
-    inside = within_stages(moves, slow)
-    stage = _stages(inside)
-    subgoals = {}
-    for name, values in slow.items():
-        changing = moves.only(values[moves.origins] != values[moves.targets])
-        for value in np.unique(values[changing.targets]):
-            origins = changing.origins[values[changing.targets] == value]
-            subgoal = Subgoal(values == value, initiation=np.isin(stage, stage[origins]))
-            subgoals[f"{name} = {mdp.variables.label(name, value)}"] = subgoal
-
-    # The goal is where the best-paid endings lead, unless they pay less than most moves.
+    stage = _stages(within_stages(moves, slow))
+    # The task is done by the best-paid endings, unless they pay less than most moves.
     rewards = mdp.rewards[moves.transitions]
     best = rewards[moves.ends].max(initial=np.quantile(rewards, 0.5, method="lower"))
-    last = inside.only(inside.ends & (mdp.rewards[inside.transitions] == best))
-    if len(last.origins):
-        holds = np.isin(np.arange(mdp.n_states), last.targets)
-        subgoals["goal"] = Subgoal(holds, initiation=np.isin(stage, stage[last.origins]))
+    finishes = moves.ends & (rewards == best)
+
+    def leading_to(chosen: Mask) -> Mask:
+        return np.isin(stage, stage[moves.origins[chosen]])
+
+    subgoals, unnamed = {}, finishes
+    for name, values in slow.items():
+        after = values[moves.targets]
+        changing = values[moves.origins] != after
+        unnamed = unnamed & ~changing
+        for value in np.unique(after[changing]):
+            ways = changing & (after == value)
+            # A change that can finish the task, like a delivery, is sought only where it does.
+            initiation = leading_to(ways & finishes if (ways & finishes).any() else ways)
+            called = f"{name} = {mdp.variables.label(name, value)}"
+            subgoals[called] = Subgoal(values == value, initiation=initiation)
+    if unnamed.any():
+        holds = np.isin(np.arange(mdp.n_states), moves.targets[unnamed])
+        subgoals["goal"] = Subgoal(holds, initiation=leading_to(unnamed))
     return subgoals
 
 
