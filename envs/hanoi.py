@@ -11,6 +11,7 @@ from oomi_gym.core.checks import whole_number
 from oomi_gym.core.subgoals import Subgoal
 from oomi_gym.envs import drawing
 from oomi_gym.envs.base import WorldEnv
+from oomi_gym.envs.hanoi_variables import MOVES, HanoiTransitions
 from oomi_gym.envs.world import Chances, States, Subgoals, World
 
 MOST_DISCS = 39
@@ -28,8 +29,7 @@ class Move(IntEnum):
     RIGHT_TO_MIDDLE = 5
 
 
-_FROM = np.array([0, 0, 1, 1, 2, 2])
-_TO = np.array([1, 2, 0, 2, 0, 1])
+_FROM, _TO = np.array(MOVES).T
 _EACH = np.arange(len(Move))
 
 
@@ -116,6 +116,23 @@ class TowerOfHanoiEnv(WorldEnv):
     def discs(self) -> int:
         """How many discs there are."""
         return self.world.discs
+
+    def factored_form(self) -> dict[str, Any]:
+        """The arguments of the ``FactoredMDP`` that describes this environment."""
+        world, discs = self.world, tuple(self.world.factor_labels)
+        start, goal = (
+            dict(zip(discs, world.factors(state).tolist(), strict=True))
+            for state in (world.start, world.goal)
+        )
+        return {
+            "variables": world.factor_labels,
+            "n_actions": world.n_actions,
+            "transitions": HanoiTransitions(discs, world.noise),
+            "start": start,
+            "goal": goal,
+            "gamma": self.gamma,
+            "action_names": world.action_names,
+        }
 
     def text(self, state: int) -> str:
         return drawing.towers_text(self.world.factors(state))

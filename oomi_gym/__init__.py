@@ -14,12 +14,23 @@ if TYPE_CHECKING:
     from oomi_gym.agents.oomi import OOMIAgent
     from oomi_gym.core.subgoals import Subgoal
     from oomi_gym.experiments import compare
+    from oomi_gym.problems.factored import FactoredMDP
     from oomi_gym.problems.table import TabularMDP
     from oomi_gym.rollouts import evaluate
 
-__all__ = ["OOMIAgent", "OOMILearner", "Subgoal", "TabularMDP", "compare", "envs", "evaluate"]
+__all__ = [
+    "FactoredMDP",
+    "OOMIAgent",
+    "OOMILearner",
+    "Subgoal",
+    "TabularMDP",
+    "compare",
+    "envs",
+    "evaluate",
+]
 
 _HOMES = {
+    "FactoredMDP": "problems.factored",
     "OOMIAgent": "agents.oomi",
     "OOMILearner": "agents.learner",
     "Subgoal": "core.subgoals",

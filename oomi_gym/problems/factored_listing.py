@@ -1,0 +1,130 @@
+"""The transitions of many states at once, from few calls of ``transitions``.
+
+One call answers for every state that agrees on the variables that the call used.
+"""
+
+import zlib
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from oomi_gym.core.numbering import Numbering, States
+from oomi_gym.core.rules import Rule, Rules
+
+ALWAYS_TWICE, THEN_ONE_IN = 500, 8
+"""The first calls are all repeated to check that ``transitions`` is pure, and later a share."""
+
+FEW = 12
+"""So few states are called one by one sooner than they are sorted into groups."""
+
+
+class Steps(NamedTuple):
+    """Actions that exist, one row each. Outcomes lie along the second axis, padded by chance 0."""
+
+    origins: States
+    actions: NDArray[np.int64]
+    chances: NDArray[np.float64]
+    successors: States
+    rewards: NDArray[np.float64]
+    ends: NDArray[np.bool_]
+
+    def where(self, rows: Any) -> "Steps":
+        return Steps(*(column[rows] for column in self))
+
+
+def steps_of(
+    numbering: Numbering, origins: States, actions: Any, rules: list[Rule], which: Any = None
+) -> Steps:
+    """Lay rules out as arrays. Row i follows ``rules[which[i]]``, by default rule i."""
+    width = max([1, *(len(rule.outcomes) for rule in rules)])
+    padding = (0.0, 0, 0.0, False)
+    flat = [o for r in rules for o in r.outcomes + (padding,) * (width - len(r.outcomes))]
+    kinds = np.float64, numbering.dtype, np.float64, np.bool_
+    columns = zip(list(zip(*flat, strict=True)) or [()] * 4, kinds, strict=True)
+    arrays = [np.array(column, dtype=kind).reshape(-1, width) for column, kind in columns]
+    chances, shifts, rewards, ends = arrays if which is None else (a[which] for a in arrays)
+    successors = origins[:, None] + shifts
+    steps = Steps(origins, np.asarray(actions, np.int64), chances, successors, rewards, ends)
+    return steps if all(rule.outcomes for rule in rules) else steps.where(chances[:, 0] > 0)
+
+
+def joined(parts: list[Steps]) -> Steps:
+    width = max(part.chances.shape[1] for part in parts)
+
+    def padded(array: NDArray[Any], name: str) -> NDArray[Any]:
+        if array.ndim == 1 or array.shape[1] == width:
+            return array
+        mode: Any = "constant" if name == "chances" else "edge"
+        return np.pad(array, ((0, 0), (0, width - array.shape[1])), mode)
+
+    named = zip(Steps._fields, zip(*parts, strict=True), strict=True)
+    return Steps(*(np.concatenate([padded(a, name) for a in arrays]) for name, arrays in named))
+
+
+class Caller:
+    """Calls ``transitions``, and keeps a record from which another function can be compared.
+
+    Args:
+        tick: Gets the number of calls now and then. It may show progress, or raise to stop.
+
+    Attributes:
+        states, actions: Each call's arguments.
+        marks: A checksum of each call's rule.
+    """
+
+    def __init__(self, rules: Rules, tick: Callable[[int], None]) -> None:
+        self.rules, self._tick = rules, tick
+        self.states: list[int] = []
+        self.actions: list[int] = []
+        self.marks: list[int] = []
+
+    def rule(self, state: int, action: int) -> Rule:
+        count = len(self.states)
+        if count % 1024 == 1023:
+            self._tick(count)
+        repeats = count < ALWAYS_TWICE or count * 0.618 % 1 < 1 / THEN_ONE_IN
+        rule = self.rules.twice(state, action) if repeats else self.rules(state, action)
+        self.states.append(state)
+        self.actions.append(action)
+        self.marks.append(mark_of(rule))
+        return rule
+
+    def steps(self, origins: States, actions: NDArray[np.int64]) -> Steps:
+        """Action ``actions[i]`` in state ``origins[i]``, wherever it exists."""
+        numbering, rules, which = self.rules.numbering, list[Rule](), np.empty_like(actions)
+        waiting: list[tuple[Any, frozenset[int]]] = [
+            (group, frozenset()) for group in _groups(np.arange(len(actions)), actions)
+        ]
+        while waiting:
+            group, agreed = waiting.pop()
+            action = int(actions[group[0]])
+            if len(group) <= FEW:
+                which[group] = range(len(rules), len(rules) + len(group))
+                rules += [self.rule(state, action) for state in origins[group].tolist()]
+                continue
+            rule = self.rule(int(origins[group[0]]), action)
+            place = next((place for place in rule.used if place not in agreed), None)
+            if place is None:
+                which[group] = len(rules)
+                rules.append(rule)
+            else:
+                parts = _groups(group, numbering.value(origins[group], place).astype(np.int64))
+                waiting += [(part, agreed | {place}) for part in parts]
+        return steps_of(numbering, origins, actions, rules, which)
+
+
+def mark_of(rule: Rule) -> int:
+    """A checksum that is the same in every process and release, as saved plans hold it."""
+    return zlib.crc32(repr((sorted(rule.used), sorted(rule.outcomes))).encode())
+
+
+def _groups(members: NDArray[np.int64], values: NDArray[np.int64]) -> list[NDArray[np.int64]]:
+    if not len(members):
+        return []
+    order = np.argsort(values.astype(np.int16) if values.max() < 2**15 else values, kind="stable")
+    members, values = members[order], values[order]
+    bounds = [0, *(np.flatnonzero(values[1:] != values[:-1]) + 1).tolist(), len(members)]
+    return [members[first:last] for first, last in pairwise(bounds)]
