@@ -6,8 +6,10 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.envs.registration import load_env_creator
 
+from oomi_gym.envs.base import WorldEnv
 from oomi_gym.envs.grid_map import GridMapEnv
 from oomi_gym.envs.hanoi import TowerOfHanoiEnv
+from oomi_gym.envs.keys_and_doors import KeysAndDoorsEnv
 from oomi_gym.envs.nine_rooms import NineRoomsEnv
 from oomi_gym.envs.options import OptionsAsActions
 from oomi_gym.envs.wrappers import FactoredObservation, factored
@@ -15,6 +17,7 @@ from oomi_gym.envs.wrappers import FactoredObservation, factored
 __all__ = [
     "FactoredObservation",
     "GridMapEnv",
+    "KeysAndDoorsEnv",
     "NineRoomsEnv",
     "OptionsAsActions",
     "TowerOfHanoiEnv",
@@ -28,13 +31,15 @@ _REGISTERED: dict[str, tuple[str, dict[str, Any]]] = {
     "TowerOfHanoi-v0": ("TowerOfHanoi", {}),
     "TowerOfHanoiStochastic-v0": ("TowerOfHanoi", {"noise": 0.4}),
     "GridMap-v0": ("GridMap", {}),
+    "KeysAndDoors-v0": ("KeysAndDoors", {}),
 }
 
 for _id, (_name, _defaults) in _REGISTERED.items():
+    _has_arrays = issubclass(globals()[f"{_name}Env"], WorldEnv)
     gym.register(
         _id,
         entry_point=f"{__name__}:{_name}Env",
-        vector_entry_point=f"{__name__}.vector:{_name}VectorEnv",
+        vector_entry_point=f"{__name__}.vector:{_name}VectorEnv" if _has_arrays else None,
         kwargs=_defaults,
     )
 
