@@ -13,6 +13,7 @@ from oomi_gym.algebra.models import Model
 from oomi_gym.core.subgoals import Subgoal
 from oomi_gym.numerics.elimination import Floats, Ints
 from oomi_gym.numerics.sparse_rows import narrowed
+from oomi_gym.planning.tabular.bound import error_bound
 from oomi_gym.planning.tabular.finish import Solved
 from oomi_gym.planning.tabular.graph import Mask
 from oomi_gym.planning.tabular.hierarchy import Called, Hierarchy
@@ -50,6 +51,13 @@ class Plan:
     def policy(self) -> Ints:
         """An optimal action by state."""
         return self.hierarchy.policy(-1)
+
+    @cached_property
+    def error_bound(self) -> float:
+        """A proven bound on the error of the values, as a share of the largest; else inf."""
+        overall = self.solved.get(len(self.subgoals))
+        steps = self.rows["steps"][:, -1] * 1.0 if overall is None else overall.duration
+        return error_bound(self.mdp, self.values, self.policy, steps)
 
     @property
     def problem(self) -> TabularMDP:
