@@ -85,6 +85,8 @@ class TabularEnv(gym.Env[int, int]):
             action = whole_number(action, "action", 0, self._n_actions - 1)
         P = self.P
         outcomes = P.outcomes(self.s, action) if type(P) is Transitions else P[self.s][action]
+        if not len(outcomes):
+            raise ValueError(f"action {action} does not exist in state {self.s}: P lists nothing")
         drawn, total = self.np_random.random(), 0.0
         for outcome in outcomes:
             total += outcome[0]

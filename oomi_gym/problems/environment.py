@@ -1,7 +1,5 @@
 """Tables from Gymnasium environments."""
 
-import copy
-import warnings
 from typing import Any
 
 import gymnasium as gym
@@ -12,6 +10,7 @@ from oomi_gym.core.checks import fraction, refuse_old_gym, start_distribution
 from oomi_gym.core.codec import Codec
 from oomi_gym.envs.base import TabularEnv
 from oomi_gym.envs.transitions import Transitions
+from oomi_gym.problems.layers import table_holder
 from oomi_gym.problems.naming import names_of
 from oomi_gym.problems.toy_text import read_toy_text
 from oomi_gym.problems.transitions import Fields, Spaces
@@ -19,23 +18,40 @@ from oomi_gym.problems.transitions import Fields, Spaces
 DEFAULT_GAMMA = 0.99
 """The discount of a source that names none."""
 
-_RESETS = 200
-"""How many resets estimate the start distribution of an environment that states none."""
-
 
 def read_env(env: gym.Env, gamma: float | None, memory_limit: float | None) -> Fields:
-    """The table of ``env.unwrapped``, with its start and subgoals."""
+    """The table that ``env`` holds, with the start and the subgoals that it states."""
     require_single(env)
-    core: Any = env.unwrapped
-    gamma = discount(env, gamma)
-    if getattr(core, "fickle_passenger", False) and getattr(core, "fickle_probability", 1):
+    holder = table_holder(env)
+    if getattr(holder, "fickle_passenger", False) and getattr(holder, "fickle_probability", 1):
         raise ValueError(
             "with fickle_passenger=True the passenger changes destination outside P, so P does not "
             "describe this environment. Plan on one made with fickle_passenger=False"
         )
-    fields = bare_table(core, gamma, memory_limit)
-    start = _start(core, fields["codec"])
-    return fields | {"start": start, "subgoals": getattr(core, "subgoals", None)}
+    fields = bare_table(holder, discount(env, gamma), memory_limit)
+    start = _stated_start(holder, fields["codec"])
+    return fields | {"start": start, "subgoals": attribute(holder, "subgoals")}
+
+
+def attribute(holder: Any, name: str) -> Any:
+    """What a table's holder says of its states. A wrapper that keeps them need not repeat it."""
+    found = getattr(holder, name, None)
+    if found is None and _keeps_spaces(holder):
+        return attribute(holder.env, name)
+    return found
+
+
+def _keeps_spaces(layer: Any) -> bool:
+    """Whether ``layer`` is a wrapper whose states and actions are those of what it wraps."""
+    if not isinstance(layer, gym.Wrapper) or isinstance(
+        layer, gym.ObservationWrapper | gym.ActionWrapper
+    ):
+        return False
+    inner = layer.env
+    return (
+        layer.observation_space is inner.observation_space
+        and layer.action_space is inner.action_space
+    )
 
 
 def require_single(env: Any) -> None:
@@ -56,12 +72,12 @@ def require_single(env: Any) -> None:
 def discount(env: gym.Env, gamma: float | None) -> float:
     """``gamma`` if it is given, else the environment's own, else the default."""
     if gamma is None:
-        gamma = getattr(env.unwrapped, "gamma", None)
+        gamma = getattr(table_holder(env), "gamma", getattr(env.unwrapped, "gamma", None))
     return DEFAULT_GAMMA if gamma is None else fraction(gamma, "gamma")
 
 
 def bare_table(core: Any, gamma: float, memory_limit: float | None = None) -> Fields:
-    """The transitions in an unwrapped environment's ``P``, taken at their word."""
+    """The transitions in the ``P`` of one environment or wrapper, taken at their word."""
     name = core.spec.id if core.spec else type(core).__name__
     P = getattr(core, "P", None)
     if P is None and any(kind.__name__ == "MiniGridEnv" for kind in type(core).__mro__):
@@ -73,6 +89,7 @@ def bare_table(core: Any, gamma: float, memory_limit: float | None = None) -> Fi
         raise ValueError(
             f"{name} has no transition table P to plan on. Give it one, as env.unwrapped.P[s][a] = "
             "[(probability, next_state, reward, terminated), ...], or use TabularMDP.from_arrays. "
+            "If you have a successor function, use TabularMDP.from_function. "
             "Without a table, OOMILearner learns one from experience if states and actions are "
             "discrete, and Stable-Baselines3 learns a policy in any case"
         )
@@ -83,7 +100,7 @@ def bare_table(core: Any, gamma: float, memory_limit: float | None = None) -> Fi
             f"{actions}. Number its states, and use TabularMDP.from_arrays"
         )
     codec = Codec(int(states.n), int(actions.n), int(states.start), int(actions.start))
-    names = names_of(core, codec.n_states, codec.n_actions)
+    names = _names(core, codec)
     if type(P) is Transitions and P.shape == (codec.n_states, codec.n_actions):
         fields = P.dynamics.table(gamma, memory_limit)
     else:
@@ -91,23 +108,17 @@ def bare_table(core: Any, gamma: float, memory_limit: float | None = None) -> Fi
     return fields | names | {"codec": core.codec() if isinstance(core, TabularEnv) else codec}
 
 
-def _start(core: Any, codec: Codec) -> Any:
-    stated = getattr(core, "initial_state_distrib", None)
-    if stated is not None:
-        if codec.first_state > 0 and np.shape(stated) == (codec.first_state + codec.n_states,):
-            stated = stated[codec.first_state :]  # padded so that observations index it
-        return start_distribution(stated, codec.n_states, "initial_state_distrib")
-    try:
-        twin = copy.deepcopy(core)
-        twin.render_mode = None
-        seen, _ = codec.states([twin.reset(seed=seed)[0] for seed in range(_RESETS)])
-        guess = f"estimated from {_RESETS} resets" if len(set(seen)) > 1 else None
-    except Exception:  # the user's code, which planning does not need
-        seen, guess = np.arange(codec.n_states), "taken to be uniform"
-    if guess:
-        warnings.warn(
-            f"{type(core).__name__} has no initial_state_distrib, so its start is {guess}. "
-            "Values by state and the policy do not depend on it",
-            stacklevel=4,
-        )
-    return np.bincount(seen, minlength=codec.n_states) / len(seen)
+def _names(holder: Any, codec: Codec) -> Fields:
+    names = names_of(holder, codec.n_states, codec.n_actions)
+    inner = _names(holder.env, codec) if _keeps_spaces(holder) else {}
+    return {key: inner.get(key) if own is None else own for key, own in names.items()}
+
+
+def _stated_start(holder: Any, codec: Codec) -> Any:
+    """``initial_state_distrib``, or else the uniform distribution."""
+    stated = attribute(holder, "initial_state_distrib")
+    if stated is None:
+        return np.full(codec.n_states, 1 / codec.n_states)
+    if codec.first_state > 0 and np.shape(stated) == (codec.first_state + codec.n_states,):
+        stated = stated[codec.first_state :]  # padded so that observations index it
+    return start_distribution(stated, codec.n_states, "initial_state_distrib")

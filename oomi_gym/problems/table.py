@@ -14,11 +14,11 @@ from oomi_gym.core.checks import whole_number
 from oomi_gym.core.codec import Codec
 from oomi_gym.core.names import Variables, label_at
 from oomi_gym.envs.table_env import TableEnv
+from oomi_gym.problems.agreement import as_it_runs
 from oomi_gym.problems.arrays import read_arrays
 from oomi_gym.problems.environment import read_env
 from oomi_gym.problems.function import MOST_STATES, Successors, read_function
 from oomi_gym.problems.transitions import Spaces, read_transitions
-from oomi_gym.problems.wrappers import through_wrappers
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,16 +81,39 @@ class TabularMDP:
 
     @staticmethod
     def from_env(
-        env: gym.Env, gamma: float | None = None, *, memory_limit: float | None = None
+        env: gym.Env,
+        gamma: float | None = None,
+        *,
+        memory_limit: float | None = None,
+        check: bool = True,
     ) -> "TabularMDP":
         """Read the table of an environment that has ``P``, as seen through its wrappers.
+
+        ``P[s][a]`` lists (probability, next_state, reward, terminated), and is empty where the
+        action does not exist. It may be on the environment or on a wrapper. Unless ``step`` and
+        ``reset`` are known to follow ``P``, they are tried against it for some thousands of steps.
+        The environment is left as it was.
 
         Args:
             env: A Gymnasium environment with ``Discrete`` states and actions.
             gamma: The discount. Default: the environment's own, else 0.99.
             memory_limit: The most GiB that the table of a built-in problem may take. Default: 2.
+            check: Whether to try ``step`` and ``reset`` against ``P``.
+
+        Returns:
+            The table.
+
+        Raises:
+            ValueError: If there is no ``P``, if it is faulty, or if the environment does what ``P``
+                rules out.
+            TooLargeError: If the table would pass ``memory_limit``.
+
+        Example:
+            >>> taxi = TabularMDP.from_env(gym.make("Taxi-v4"))
+            >>> taxi.state_label(17), taxi.action_label(5)
+            ('(row=0, column=0, passenger=in taxi, destination=green)', 'drop off')
         """
-        return through_wrappers(TabularMDP(**read_env(env, gamma, memory_limit)), env)
+        return as_it_runs(TabularMDP(**read_env(env, gamma, memory_limit)), env, check)
 
     @staticmethod
     def from_arrays(
@@ -227,8 +250,15 @@ class TabularMDP:
     def to_env(self, *, max_steps: int | None = None) -> gym.Env[int, int]:
         """A Gymnasium environment that draws its steps from this table.
 
-        Its observations and actions are the table's numbers, from 0. Episodes truncate at
-        ``max_steps``, by default the limit that ``evaluate`` gives an environment that has none.
+        Its observations and actions are the table's numbers, from 0. ``action_masks()`` says which
+        actions exist, as does ``info["action_mask"]`` if any is missing. A missing action stays put.
+
+        Args:
+            max_steps: Where episodes truncate. Default: 1,000, or more for a table with many states
+                or a long horizon.
+
+        Returns:
+            The environment.
         """
         return TableEnv(self, max_steps=max_steps)
 
@@ -271,7 +301,14 @@ class TabularMDP:
         return label_at(self.action_names, action, self.codec.first_action)
 
     def start_value(self, values: NDArray[np.float64]) -> float:
-        """Values by state, averaged over the start states."""
+        """Average values over the start states.
+
+        Args:
+            values: A number for each state, such as an agent's ``values``.
+
+        Returns:
+            Their mean, weighted by ``start``.
+        """
         starts = self.start > 0
         return float(self.start[starts] @ values[starts])
 
