@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from oomi_gym.core.checks import whole_number
 from oomi_gym.core.names import Cell
 from oomi_gym.envs import drawing
 from oomi_gym.envs.base import WorldEnv
+from oomi_gym.envs.layout import Layout, check_drawable, grid_layout
 from oomi_gym.envs.world import Chances, States, World, check_listable
 
 Mask = NDArray[np.bool_]
@@ -60,6 +62,25 @@ class Floor:
         states = self._firsts[rows] + self._ranks[kinds, columns]
         return np.where(self._free[kinds, columns], states, -1)
 
+    def state(self, place: Any, name: str) -> int:
+        """The state at a user's (row, column) or state number. ``name`` names it in errors."""
+        if (
+            not isinstance(place, tuple | list | np.ndarray)
+            or np.ndim(place) == 0
+            or len(place) == 1
+        ):
+            return whole_number(place, name, 0, self.n_cells - 1)
+        if len(place) != 2:
+            raise ValueError(f"{name} must be (row, column) or a state number, not {place!r:.60}")
+        row = whole_number(place[0], f"the row of {name}", 0, self.shape[0] - 1)
+        column = whole_number(place[1], f"the column of {name}", 0, self.shape[1] - 1)
+        if (state := int(self.number(row, column))) < 0:
+            raise ValueError(
+                f"{name} is in a wall, at row {row} and column {column}. Give (row, column), "
+                "counted from 0 at the top left, and not (x, y)"
+            )
+        return state
+
     def walls(self, rows: slice = slice(None), columns: slice = slice(None)) -> Mask:
         """Where the walls are in a part of the grid."""
         return ~self._patterns[:, columns][self._kinds[rows]]
@@ -74,8 +95,9 @@ class Grid(World):
     factor_labels = dict.fromkeys(Cell._fields)
     action_names = tuple(direction.name.lower() for direction in Direction)
 
-    def __init__(self, floor: Floor, start: int, goal: int, noise: float) -> None:
-        super().__init__(floor.n_cells, start, goal, noise)
+    def __init__(self, floor: Floor, start: Any, goal: Any, noise: float) -> None:
+        places = floor.state(start, "start"), floor.state(goal, "goal")
+        super().__init__(floor.n_cells, *places, noise)
         self.floor = floor
         self.factor_sizes = np.array(floor.shape)
         self.factor_weights = np.array([floor.shape[1], 1])
@@ -142,6 +164,11 @@ class GridEnv(WorldEnv):
 
     def frame(self, state: int) -> NDArray[np.uint8]:
         return drawing.grid_frame(self._view(state))
+
+    def state_layout(self, observation: int) -> Layout:
+        """The grid as a map, for ``oomi_gym.pictures``."""
+        check_drawable(math.prod(self.world.floor.shape))
+        return grid_layout(self.walls, {self.world.start: "S", self.goal: "G"})
 
     def _marks(self) -> dict[str, Any]:
         """The states to draw with each sign. Later signs cover earlier ones."""

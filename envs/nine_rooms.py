@@ -41,7 +41,7 @@ def _floor(level: int) -> Floor:
 class NineRooms(Grid):
     """The start is the first free cell, and by default the goal is the last."""
 
-    def __init__(self, level: int, noise: float, goal: int | None) -> None:
+    def __init__(self, level: int, noise: float, goal: int | tuple[int, int] | None) -> None:
         self.level = whole_number(level, "level", 1, HIGHEST_LEVEL)
         floor = _floor(self.level)
         super().__init__(floor, 0, floor.n_cells - 1 if goal is None else goal, noise)
@@ -75,9 +75,16 @@ class NineRoomsEnv(GridEnv):
     Args:
         level: From 1, an open 3 × 3 grid, to 10. Each level is nine copies of the one below.
         noise: The chance of staying in place.
-        goal: The state that ends an episode. Default: the last.
+        goal: Where episodes end: (row, column) from 0, or a state number. Default: the last cell.
         max_steps: Where episodes truncate. The default does not cut off an optimal agent.
         render_mode: None, "human", "ansi" or "rgb_array".
+
+    Raises:
+        ValueError: If an argument is out of range, or the goal is in a wall.
+
+    Example:
+        >>> NineRoomsEnv(level=3).observation_space
+        Discrete(873)
     """
 
     world: NineRooms
@@ -87,7 +94,7 @@ class NineRoomsEnv(GridEnv):
         level: int = 2,
         noise: float = 0.0,
         *,
-        goal: int | None = None,
+        goal: int | tuple[int, int] | None = None,
         max_steps: int | None = None,
         render_mode: str | None = None,
     ) -> None:

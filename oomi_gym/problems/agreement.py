@@ -129,8 +129,8 @@ class _Reading:
             raise _refusal(own + outer or [holder], str(difference)) from None
         except Exception as error:  # the user's code, which planning does not need
             self._obstacle = f"step failed with {error!r:.400}"
-        # A class that defines both P and step is meant to agree with itself. Code added later is not.
-        added = (own if can_jump else []) + unread
+        # A class that defines both P and step means them to agree. Code added to it may not.
+        added = (own if can_jump else []) + unread + self._set_state.unserved
         if self._obstacle:
             self.doubts.append(
                 f"P could not be tried against {_names(own + outer or [holder])}, because "

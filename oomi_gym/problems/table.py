@@ -251,7 +251,7 @@ class TabularMDP:
         """A Gymnasium environment that draws its steps from this table.
 
         Its observations and actions are the table's numbers, from 0. ``action_masks()`` says which
-        actions exist, as does ``info["action_mask"]`` if any is missing. A missing action stays put.
+        actions exist, as does ``info["action_mask"]`` if any is missing. A missing one stays put.
 
         Args:
             max_steps: Where episodes truncate. Default: 1,000, or more for a table with many states

@@ -119,8 +119,9 @@ class Tally:
             where = "the end" if successor == OVER else f"state {self._mdp.state_label(successor)}"
             others = ", with others like it," if len(groups[worst]) > 1 else ""
             return row, (
-                f"leads to {where} with reward {reward:g} and probability {rows[row].chances[i]:.3g} "
-                f"in P, but{others} did so in {shares[i]:.1%} of {counts[worst].sum():,} steps"
+                f"leads to {where} with reward {reward:g} and probability "
+                f"{rows[row].chances[i]:.3g} in P, but{others} did so in {shares[i]:.1%} of "
+                f"{counts[worst].sum():,} steps"
             )
         return None
 

@@ -22,21 +22,27 @@ _RESETS = 200
 """How many resets are tried. If the start varies, five times as many are."""
 _FEW = 20
 """How many missing actions are tried, and how many fruitless restarts end a search."""
-_SECONDS = 2.0
-"""After this long, a slow environment is reset no further. It is stepped for as long again."""
+_CPU_SECONDS, _SECONDS = 2.0, 10.0
+"""After either, a slow environment is reset no further. It may be stepped for as long again."""
 
 
 class Difference(Exception):
     """The environment did what its table rules out."""
 
 
+def _timer() -> Callable[[], bool]:
+    """A function that says whether the time is up."""
+    cpu, wall = time.thread_time() + _CPU_SECONDS, time.monotonic() + _SECONDS
+    return lambda: time.thread_time() > cpu or time.monotonic() > wall
+
+
 def try_resets(mdp: "TabularMDP", env: Any, same_table: Callable[[], bool]) -> NDArray[np.int64]:
     """Count the states in which ``env`` starts, and raise ``Difference`` if its table changes."""
     seen: list[int] = []
-    deadline = time.monotonic() + _SECONDS
+    is_late = _timer()
     for seed in range(5 * _RESETS):
         observation, _ = checked_reset(env, seed=seed)
-        last = time.monotonic() > deadline or seed + 1 == 5 * _RESETS
+        last = is_late() or seed + 1 == 5 * _RESETS
         last = last or (seed + 1 == _RESETS and len(set(seen)) == 1)
         if (seed < 2 or last) and not same_table():
             raise Difference("reset changes P, so a plan for one episode is wrong in the next")
@@ -71,11 +77,12 @@ class Trial:
         self, mdp: "TabularMDP", env: Any, jump: Callable[[int], None] | None, exact_rewards: bool
     ) -> None:
         self._mdp, self._env, self._jump, self._exact = mdp, env, jump, exact_rewards
-        self._random = np.random.default_rng(0)
+        # Apart from the streams that reset's seeds give, or the actions would foretell the noise.
+        self._random = np.random.default_rng(np.random.SeedSequence(0).spawn(1)[0])
         self._tally, self._guide = Tally(mdp), Guide(mdp, self._random)
         self._state = self._age = self._longest = self._episodes = 0
         self._time_limit: tuple[int, Difference] | None = None
-        self._deadline = time.monotonic() + _SECONDS
+        self._is_late = _timer()
         self._has_masks = env.has_wrapper_attr("action_masks")
         self.doubts: list[str] = []
 
@@ -114,7 +121,7 @@ class Trial:
         """Take these actions, each at least once, and about ``steps`` times in all."""
         if not rows.any():
             return
-        times = min(max(1, steps // np.count_nonzero(rows)), _REPEATS)
+        times = min(max(1, steps // int(np.count_nonzero(rows))), _REPEATS)
         if self._jump is not None:
             chosen = self._random.permutation(np.repeat(np.flatnonzero(rows), times))
             for row in chosen[:_STEPS].tolist():
@@ -171,8 +178,8 @@ class Trial:
             usual = any(tally.lists(first + a, successor) for a in range(mdp.n_actions))
             if not usual and (successor != OVER or reward > 0):
                 self.doubts.append(
-                    f"{self._place(first + action)} has no entry in P, so it is taken not to exist, "
-                    "but step carries it out"
+                    f"{self._place(first + action)} has no entry in P, so it is taken not to "
+                    "exist, but step carries it out"
                 )
                 return
             self._reset()
@@ -210,9 +217,6 @@ class Trial:
     def _is_stuck(self) -> bool:
         """Whether the episode began in a terminal state, where ``step`` need not work."""
         return self._age == 0 and bool(self._tally.idle[self._state])
-
-    def _is_late(self) -> bool:
-        return time.monotonic() > self._deadline
 
     def _unlisted(self, row: int, reward: float, ended: bool) -> Difference:
         return Difference(

@@ -32,10 +32,15 @@ _MOST_OBSERVED = 50_000_000
 
 
 class StateSetter:
-    """Puts the environment that holds a table into a state, for wrappers that look at it."""
+    """Puts the environment that holds a table into a state, for wrappers that look at it.
+
+    Attributes:
+        unserved: The wrappers that look at the environment although its state cannot be set.
+    """
 
     def __init__(self, mdp: "TabularMDP", holder: Any, may_step: bool) -> None:
         self._mdp, self.holder, self._may_step = mdp, holder, may_step
+        self.unserved: list[Any] = []
 
     @cached_property
     def attributes(self) -> list[str]:
@@ -99,6 +104,7 @@ def _with_rewards(mdp: "TabularMDP", layer: Any, set_state: StateSetter) -> "Tab
     rewards, cases = np.unique(given.rewards, return_inverse=True)
     if set_state.is_read_by(lambda: [layer.reward(reward) for reward in rewards.tolist()]):
         # The wrapper runs after the step, so it sees the successor, and on toy text the action.
+        set_state.unserved += [] if set_state.attributes else [layer]
         sees_action = hasattr(set_state.holder, "lastaction")
         keys = (
             cases * mdp.n_states + given.successors
@@ -182,7 +188,7 @@ def _with_observations(mdp: "TabularMDP", layer: Any, set_state: StateSetter) ->
         return replace(mdp, codec=replace(codec, observations=None, factored=False))
     codec = replace(codec, observations=seen)
     found, _ = codec.states(seen)
-    if (state := first_true(found != np.arange(mdp.n_states))) is not None:
-        pair = f"{mdp.state_label(state)} and {mdp.state_label(found[state])}"
+    if (one := first_true(found != np.arange(mdp.n_states))) is not None:
+        pair = f"{mdp.state_label(one)} and {mdp.state_label(found[one])}"
         raise Difference(f"it gives states {pair} the same observation")
     return replace(mdp, codec=codec)

@@ -80,3 +80,51 @@ def test_four_rooms():
 
 def test_a_walled_off_goal_is_worth_nothing():
     assert OOMIAgent(gym.make("GridMap-v0", map=["S.#.G"])).plan().values.tolist() == [0, 0, 1, 0]
+
+
+YARD = "type octile\nheight 3\nwidth 5\nmap\n.S@.G\n.OTW.\n.....\n"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        YARD,
+        YARD.replace("\n", " \r\n\r\n"),
+        YARD.upper(),
+        "width 5\n" + YARD.replace("width 5\n", ""),
+    ],
+)
+def test_a_moving_ai_map(tmp_path, text):
+    (tmp_path / "yard.map").write_bytes(text.encode("utf-8-sig"))
+    env = gym.make("GridMap-v0", map=tmp_path / "yard.map", start=(0, 1), goal=[0, 3])
+    drawn = gym.make("GridMap-v0", map=[".S#G.", ".###.", "....."])
+    assert TabularMDP.from_env(env).fingerprint == TabularMDP.from_env(drawn).fingerprint
+    assert env.reset()[0] == 1
+
+
+@pytest.mark.parametrize(
+    ("source", "places", "message"),
+    [
+        (YARD, {"goal": None}, "marks no start or goal"),
+        (YARD, {"start": (1, 2)}, "start is in a wall"),
+        (YARD, {"goal": (4, 0)}, "row of goal must be from 0 to 2"),
+        (YARD, {"goal": (0, -1)}, "column of goal"),
+        (YARD[:-6], {}, "2 lines of terrain"),
+        (YARD[:-2] + "\n", {}, "line 7 has 4 columns"),
+        (YARD.replace("W", "?"), {}, "line 6, column 4"),
+        (YARD.replace("map\n", ""), {}, "line 4: a Moving AI header"),
+        (YARD.replace("height 3", "height x"), {}, "'height'"),
+        (YARD.replace("3", "3000000"), {}, "limit"),
+        (YARD.partition("map\n")[2], {}, "must begin with its header"),
+        (["SFFF", "FHFH", "FFFH", "HFFG"], {}, "FrozenLake-v1"),
+    ],
+)
+def test_other_formats_are_told_what_is_wrong(source, places, message):
+    with pytest.raises(ValueError, match=message):
+        gym.make("GridMap-v0", map=source, **{"start": (0, 0), "goal": (0, 4)} | places)
+
+
+def test_start_and_goal_replace_the_drawn_ones():
+    for rows in ["S..G"], ["...."]:
+        agent = OOMIAgent(gym.make("GridMap-v0", map=rows, start=(0, 2), goal=0)).plan()
+        assert agent.mdp.start_value(agent.values) == pytest.approx(0.9)

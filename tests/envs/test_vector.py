@@ -1,3 +1,5 @@
+import pickle
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -53,3 +55,12 @@ def test_bad_actions(actions):
     copies.reset()
     with pytest.raises((ValueError, TypeError), match="action"):
         copies.step(actions)
+
+
+def test_a_new_world_needs_no_vector_class(monkeypatch):
+    spec = gym.envs.registration.EnvSpec(
+        "Rooms-v0", "oomi_gym.envs:NineRoomsEnv", vector_entry_point="oomi_gym.envs.vector:Rooms"
+    )
+    monkeypatch.setitem(gym.registry, spec.id, spec)
+    copies = pickle.loads(pickle.dumps(gym.make_vec("Rooms-v0", 3, level=1)))
+    assert list(copies.reset(options={"state": 8})[0]) == [8] * 3

@@ -4,30 +4,9 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from gymnasium.spaces import Discrete
+from own_env import Own
 
 from oomi_gym import OOMIAgent, TabularMDP, evaluate
-
-
-class Own(gym.Env):
-    """A user's environment, which starts in its first state and has no time limit."""
-
-    def __init__(self, P, n_states, n_actions, first=0):
-        self.P, self.first = P, first
-        self.observation_space = Discrete(n_states, start=first)
-        self.action_space = Discrete(n_actions, start=first)
-
-    def reset(self, *, seed=None, options=None):
-        super().reset(seed=seed)
-        self.s = self.first
-        return self.s, {}
-
-    def step(self, action):
-        outcomes = self.P[self.s][action]
-        weights = np.array([outcome[0] for outcome in outcomes], dtype=float)
-        drawn = self.np_random.choice(len(outcomes), p=weights / weights.sum())
-        _, self.s, reward, ended = outcomes[drawn]
-        return self.s, reward, ended, False, {}
 
 
 def values(P, gamma):

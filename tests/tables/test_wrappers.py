@@ -4,8 +4,9 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium import wrappers
+from own_env import Own, corridor
 
-from oomi_gym import OOMIAgent, envs, evaluate
+from oomi_gym import OOMIAgent, TabularMDP, envs, evaluate
 
 
 def cliff():
@@ -74,3 +75,63 @@ def test_factored_observations_work_with_the_agent(name, length, planned_on):
     assert list(evaluate(agent, env, episodes=2, seed=0).lengths) == [length] * 2
     batch = np.stack([env.reset()[0]] * 5)
     assert agent.predict(batch)[0].shape == (5,)
+
+
+class Tolls(gym.RewardWrapper):
+    """Entering an odd state costs 2 more."""
+
+    def reward(self, reward):
+        return reward - 2 * (self.unwrapped.s % 2)
+
+
+def tolls_by_closure(env):
+    return wrappers.TransformReward(env, lambda reward: reward - 2 * (env.unwrapped.s % 2))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("wrap", [Tolls, tolls_by_closure])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: gym.make("FrozenLake-v1"),
+        lambda: gym.make("TowerOfHanoiStochastic-v0"),
+        lambda: Own(corridor(slip=0.25), 5, 2),
+    ],
+)
+def test_a_reward_wrapper_may_look_at_the_state(make, wrap):
+    plain, wrapped = TabularMDP.from_env(make()), TabularMDP.from_env(wrap(make()))
+    assert np.array_equal(wrapped.rewards, plain.rewards - 2 * (plain.successors % 2))
+
+
+def test_a_reward_wrapper_may_look_at_the_last_action():
+    env = wrappers.TransformReward(
+        core := cliff().unwrapped, lambda r: r - 5 * (core.lastaction == 0)
+    )
+    assert OOMIAgent(env, gamma=1).plan().values[36] == -18
+
+
+def test_a_reward_wrapper_that_remembers_is_refused():
+    class Novelty(gym.RewardWrapper):
+        def __init__(self, env):
+            super().__init__(env)
+            self.visits = np.zeros(48)
+
+        def reward(self, reward):
+            self.visits[self.unwrapped.s] += 1
+            return reward + 1 / self.visits[self.unwrapped.s]
+
+    env = Novelty(cliff())
+    with pytest.raises(ValueError, match="Novelty"):
+        OOMIAgent(env)
+    assert not env.visits.any()
+
+
+def test_names_and_missing_actions_pass_through_wrappers():
+    env = TabularMDP.from_function(
+        "a", ["stay", "go"], lambda s, a: [(1, "b", -1, s == "b")] * (a == "go"), 1
+    ).to_env()
+    env = wrappers.TransformAction(env, lambda action: 1 - action, env.action_space)
+    mdp = TabularMDP.from_env(wrappers.TransformReward(env, lambda r: r - 4 if r else 100))
+    assert (mdp.state_names, mdp.action_names) == (["a", "b"], ["go", "stay"])
+    assert mdp.available.tolist() == [[True, False]] * 2
+    assert list(OOMIAgent(mdp).plan().values) == [-10, -5]
