@@ -133,6 +133,11 @@ class WorldEnv(TabularEnv):
         """The chance that a move goes wrong."""
         return self.world.noise
 
+    def follows_world(self) -> bool:
+        """Whether ``P`` and ``initial_state_distrib`` are still those that it was made with."""
+        is_own = type(self.P) is Transitions and self.P.dynamics is self.world
+        return is_own and isinstance(self._start, int)
+
     def codec(self) -> Codec:
         world = self.world
         sizes, weights, keys = world.factor_sizes, world.factor_weights, world.factor_keys()

@@ -12,6 +12,7 @@ from oomi_gym.core.subgoals import Subgoal
 from oomi_gym.envs import drawing
 from oomi_gym.envs.base import WorldEnv
 from oomi_gym.envs.hanoi_variables import MOVES, HanoiTransitions
+from oomi_gym.envs.layout import Layout, towers_layout
 from oomi_gym.envs.world import Chances, States, Subgoals, World
 
 MOST_DISCS = 39
@@ -95,6 +96,15 @@ class TowerOfHanoiEnv(WorldEnv):
         goal: The state that ends an episode. Default: every disc on the right peg.
         max_steps: Where episodes truncate. The default does not cut off an optimal agent.
         render_mode: None, "human", "ansi" or "rgb_array".
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> env = TowerOfHanoiEnv(discs=2)
+        >>> state, *_ = env.step(Move.LEFT_TO_RIGHT)
+        >>> env.state_names[state]
+        (2, 0)
     """
 
     world: Hanoi
@@ -133,6 +143,10 @@ class TowerOfHanoiEnv(WorldEnv):
             "gamma": self.gamma,
             "action_names": world.action_names,
         }
+
+    def state_layout(self, observation: int) -> Layout:
+        """The states as a Sierpinski triangle, for ``oomi_gym.pictures``."""
+        return towers_layout(self.discs, {self.world.start: "S", self.goal: "G"})
 
     def text(self, state: int) -> str:
         return drawing.towers_text(self.world.factors(state))

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oomi_gym.core.checks import whole_number
-from oomi_gym.envs.map_reader import _parse, _text
+from oomi_gym.envs.map_reader import read_map
 
 KEYS = "abcdefhijklmnopqrtuvwxyz"
 """S and G are the start and the goal, so no key has their letters."""
@@ -17,16 +17,10 @@ Room = tuple[int, int]
 
 def read_layout(source: Any) -> NDArray[np.str_]:
     """The signs of a drawn map, by row and column."""
-    name, text = _text(source)
-    letters = KEYS + KEYS.upper()
-    try:
-        signs = _parse(text.translate(dict.fromkeys(map(ord, letters), "0")))
-    except ValueError as error:
-        raise type(error)(f"{name}: {error}") from None
-    signs[signs == "0"] = [sign for sign in text if sign in letters + "0"]
+    signs = read_map(source, letters=KEYS + KEYS.upper())
     for key in KEYS:
         if key.upper() in signs and key not in signs:
-            raise ValueError(f"{name}: door {key.upper()} has no key {key}")
+            raise ValueError(f"map: door {key.upper()} has no key {key}")
     return signs
 
 

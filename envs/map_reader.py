@@ -27,16 +27,16 @@ _MARKS = [
 ]
 
 
-def read_map(source: Any, needed: str = "SG") -> NDArray[np.str_]:
+def read_map(source: Any, needed: str = "SG", letters: str = "") -> NDArray[np.str_]:
     """The signs of a map by row and column, with "#" for a wall and "." for floor.
 
     ``source`` is a file's path, a list of rows, or text of several lines. ``needed`` says which
-    of the start "S" and the goal "G" it must show. Lines and columns in errors count from 1, as an
-    editor does.
+    of the start "S" and the goal "G" it must show, and ``letters`` are further signs, whose case
+    is kept. Lines and columns in errors count from 1, as an editor does.
     """
     name, text = _text(source)
     try:
-        return _parse(text, needed)
+        return _parse(text, needed, letters)
     except ValueError as error:
         raise type(error)(f"{name}: {error}") from None
 
@@ -73,23 +73,24 @@ def _decode(data: bytes) -> str:
     return data.decode(encoding, errors="replace")
 
 
-def _parse(text: str, needed: str) -> NDArray[np.str_]:
+def _parse(text: str, needed: str, letters: str) -> NDArray[np.str_]:
     text = text.lstrip("\ufeff").removesuffix("\x1a")
     lines = re.split(r"\r*\n|\r", text) if "\n" in text else text.split("\r")
     drawn = [number for number, line in enumerate(lines) if line.strip()]
     if not drawn:
         raise ValueError(f"it is empty. Draw it with {_SIGNS}")
     rows = [line.rstrip() for line in lines[drawn[0] : drawn[-1] + 1]]
-    parse = _moving_ai if _HEADER.fullmatch(rows[0]) else _drawing
-    return parse(rows, drawn[0] + 1, needed)
+    if _HEADER.fullmatch(rows[0]) and not letters:
+        return _moving_ai(rows, drawn[0] + 1, needed)
+    return _drawing(rows, drawn[0] + 1, needed, letters)
 
 
-def _drawing(rows: list[str], top: int, needed: str) -> NDArray[np.str_]:
+def _drawing(rows: list[str], top: int, needed: str, letters: str) -> NDArray[np.str_]:
     """``top`` is the line number of the first row."""
     width = max(map(len, rows))
     _check_size(len(rows), width)
     for r, row in enumerate(rows):
-        if found := re.search(f"[^#.SGsg0-9{_SPACES}]", row):
+        if found := re.search(f"[^#.SGsg0-9{_SPACES}{letters}]", row):
             raise ValueError(f"{_place(top + r, found.start())}: {_unknown(found[0], rows)}")
     for r, row in enumerate(rows):
         # Trailing spaces are invisible and editors drop them, so they cannot be what tells.
@@ -99,14 +100,13 @@ def _drawing(rows: list[str], top: int, needed: str) -> NDArray[np.str_]:
                 f"{top + [len(other) for other in rows].index(width)} has {width} columns, so the "
                 "rest could be wall or floor. Fill it with '#' or '.'"
             )
-    signs = _as_array(rows)
+    signs = _as_array([row.translate(str.maketrans("sg", "SG")) for row in rows])
     signs[np.isin(signs, list(_SPACES))] = "."
     for sign, meaning in ("S", "start"), ("G", "goal"):
         places = [_place(top + r, c) for r, c in np.argwhere(signs == sign)[:2]]
         if not places and sign in needed:
-            raise ValueError(
-                f"it has no {meaning}: mark one cell with {sign}, or pass {meaning}=(row, column)"
-            )
+            other = "" if letters else f", or pass {meaning}=(row, column)"
+            raise ValueError(f"it has no {meaning}: mark one cell with {sign}{other}")
         if len(places) > 1:
             raise ValueError(
                 f"{places[1]}: a second {meaning} {sign}; the first is at {places[0]}. Keep one"
@@ -165,7 +165,7 @@ def _moving_ai(rows: list[str], top: int, needed: str) -> NDArray[np.str_]:
             "a Moving AI map marks no start or goal: its S and G are kinds of terrain. Pass "
             "start=(row, column) and goal=(row, column)"
         )
-    return np.where(np.isin(_as_array(terrain), list(_BLOCKED)), "#", ".")
+    return np.where(np.isin(_as_array([row.upper() for row in terrain]), list(_BLOCKED)), "#", ".")
 
 
 def _check_size(height: int, width: int) -> None:
@@ -176,7 +176,7 @@ def _check_size(height: int, width: int) -> None:
 
 
 def _as_array(rows: list[str]) -> NDArray[np.str_]:
-    return np.array([row.upper() for row in rows]).view("U1").reshape(len(rows), -1)
+    return np.array(rows).view("U1").reshape(len(rows), -1)
 
 
 def _place(line: int, column: int) -> str:

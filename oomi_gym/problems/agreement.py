@@ -26,8 +26,9 @@ from oomi_gym.problems.layers import (
     wrappers_of,
 )
 from oomi_gym.problems.scratch import scratch
+from oomi_gym.problems.state_setter import StateSetter
 from oomi_gym.problems.trial import Difference, Trial, starts_fit, try_resets
-from oomi_gym.problems.wrappers import StateSetter, is_mapper, mapped
+from oomi_gym.problems.wrappers import is_mapper, mapped
 
 if TYPE_CHECKING:
     from oomi_gym.problems.table import TabularMDP
@@ -80,6 +81,12 @@ class _Reading:
                 self.mdp = mapped(self.mdp, layer, self._set_state)
             except Difference as difference:
                 raise _refusal([layer], str(difference)) from None
+            if self._set_state.missed and isinstance(layer, gym.RewardWrapper):
+                self.doubts.append(
+                    f"{_names([layer])} looks at the environment, which could not be put into "
+                    "every state. The rewards for entering the others may be wrong: to be sure, "
+                    "give the wrapper a P of its own"
+                )
 
     def read_resets(self, same_table: Callable[[], bool] | None) -> None:
         """Take the start from ``reset``, unless it agrees with ``initial_state_distrib``."""
@@ -130,7 +137,7 @@ class _Reading:
         except Exception as error:  # the user's code, which planning does not need
             self._obstacle = f"step failed with {error!r:.400}"
         # A class that defines both P and step means them to agree. Code added to it may not.
-        added = (own if can_jump else []) + unread + self._set_state.unserved
+        added = (own if can_jump else []) + unread
         if self._obstacle:
             self.doubts.append(
                 f"P could not be tried against {_names(own + outer or [holder])}, because "

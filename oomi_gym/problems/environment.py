@@ -85,6 +85,11 @@ def bare_table(core: Any, gamma: float, memory_limit: float | None = None) -> Fi
             f"{name} is a MiniGrid task, whose observations are views and not states. Pass "
             "oomi_gym.envs.MiniGridTable(env, seed=0), which lists the states of one layout"
         )
+    if P is None and hasattr(core, "factored_form"):
+        raise ValueError(
+            f"{name} has no transition table P, but describes itself by variables. OOMIAgent(env) "
+            "plans on it as it is, and FactoredMDP.from_env(env).to_table() lists its states"
+        )
     if P is None:
         raise ValueError(
             f"{name} has no transition table P to plan on. Give it one, as env.unwrapped.P[s][a] = "

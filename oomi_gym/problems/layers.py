@@ -7,7 +7,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Discrete
 
-from oomi_gym.envs.base import TabularEnv
+from oomi_gym.envs.base import TabularEnv, WorldEnv
+from oomi_gym.envs.wrappers import FactoredObservation
 from oomi_gym.problems.naming import toy_text_kind
 
 _WATCHERS = {
@@ -78,3 +79,31 @@ def keeps_state_in_s(holder: Any) -> bool:
 
 def _listed(kind: type | None, names: dict[str, set[str]]) -> bool:
     return kind is not None and kind.__name__ in names.get(kind.__module__.partition(".")[0], ())
+
+
+def require_unchanged(env: gym.Env) -> bool:
+    """Refuse an environment that its ``factored_form()`` may no longer describe.
+
+    Returns:
+        Whether ``FactoredObservation`` is among its wrappers.
+
+    Raises:
+        ValueError: If a wrapper does more than watch, or if ``step``, ``reset``, ``P`` or the start
+            of a built-in environment has been replaced.
+    """
+    core: Any = env.unwrapped
+    layers = [layer for layer in wrappers_of(env) if not only_watches(layer)]
+    changes = [
+        f"the wrapper {type(one).__name__}"
+        for one in layers
+        if type(one) is not FactoredObservation
+    ]
+    changes += [f"its own {name}" for name in ("step", "reset") if not follows_table(core, name)]
+    if isinstance(core, WorldEnv) and not core.follows_world():
+        changes.append("a new P or start")
+    if changes:
+        raise ValueError(
+            f"{type(core).__name__} may be changed by {changes[0]}, which its variables and "
+            "transitions do not show. Plan on it without that, or write it as a FactoredMDP"
+        )
+    return bool(layers)

@@ -3,11 +3,7 @@
 These functions set attributes of the environment, so they run inside ``scratch``.
 """
 
-from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
@@ -17,8 +13,9 @@ from gymnasium.spaces import Discrete
 from oomi_gym.core.checks import first_true
 from oomi_gym.envs.wrappers import FactoredObservation
 from oomi_gym.errors import TooLargeError
-from oomi_gym.problems.layers import keeps_state_in_s, owner
+from oomi_gym.problems.layers import owner
 from oomi_gym.problems.layers import wrappers_of as wrappers_of
+from oomi_gym.problems.state_setter import StateSetter
 from oomi_gym.problems.transitions import Columns, Spaces, read_transitions
 from oomi_gym.problems.trial import Difference
 
@@ -29,60 +26,6 @@ _DRAWS = 4000
 """How many actions are passed to an action wrapper, to see whether it is random."""
 _MOST_OBSERVED = 50_000_000
 """How many numbers the wrapped observations of all states may hold together."""
-
-
-class StateSetter:
-    """Puts the environment that holds a table into a state, for wrappers that look at it.
-
-    Attributes:
-        unserved: The wrappers that look at the environment although its state cannot be set.
-    """
-
-    def __init__(self, mdp: "TabularMDP", holder: Any, may_step: bool) -> None:
-        self._mdp, self.holder, self._may_step = mdp, holder, may_step
-        self.unserved: list[Any] = []
-
-    @cached_property
-    def attributes(self) -> list[str]:
-        """The holder's attributes that hold the state: those that always equal its observation."""
-        if keeps_state_in_s(self.holder):
-            return ["s"]
-        mdp, holder, random = self._mdp, self.holder, np.random.default_rng(0)
-        names: list[str] = []
-        with suppress(Exception):  # the trial reports what the environment raises
-            over = True
-            for step in range(200 if self._may_step else 0):
-                if over:
-                    (seen, _), over = holder.reset(seed=step), False
-                else:
-                    exist = None if mdp.available is None else mdp.available[mdp.codec.state(seen)]
-                    action = random.choice(mdp.n_actions if exist is None else exist.nonzero()[0])
-                    seen, _, ended, cut, _ = holder.step(mdp.codec.action(action))
-                    over = ended or cut
-                held = vars(holder)
-                names = [name for name in (names if step else held) if _equal(held[name], seen)]
-        return names
-
-    def __call__(self, state: int) -> None:
-        for name in self.attributes:
-            setattr(self.holder, name, state + self._mdp.codec.first_state)
-
-    def is_read_by(self, call: Callable[[], object]) -> bool:
-        """Whether ``call`` fails once the state is hidden, which shows that it looks at it."""
-        held = vars(self.holder)
-        kept = held.keys() - {"s", "lastaction"} if keeps_state_in_s(self.holder) else {"env"}
-        self.holder.__dict__ = {name: held[name] for name in held.keys() & kept}
-        try:
-            call()
-        except Exception:
-            return True
-        finally:
-            self.holder.__dict__ = held
-        return False
-
-
-def _equal(value: Any, observation: Any) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool) and value == observation
 
 
 def is_mapper(layer: Any) -> bool:
@@ -104,7 +47,6 @@ def _with_rewards(mdp: "TabularMDP", layer: Any, set_state: StateSetter) -> "Tab
     rewards, cases = np.unique(given.rewards, return_inverse=True)
     if set_state.is_read_by(lambda: [layer.reward(reward) for reward in rewards.tolist()]):
         # The wrapper runs after the step, so it sees the successor, and on toy text the action.
-        set_state.unserved += [] if set_state.attributes else [layer]
         sees_action = hasattr(set_state.holder, "lastaction")
         keys = (
             cases * mdp.n_states + given.successors
@@ -177,9 +119,10 @@ def _with_observations(mdp: "TabularMDP", layer: Any, set_state: StateSetter) ->
         inner = range(codec.first_state, codec.first_state + mdp.n_states)
         if codec.factored:
             inner = layer.unwrapped.world.factors(np.arange(mdp.n_states))
-    shown = []
+    shown, looks = [], set_state.is_read_by(lambda: layer.observation(inner[0]))
     for state, observation in enumerate(inner):
-        set_state(state)
+        if looks:
+            set_state(state)
         shown.append(np.array(layer.observation(observation)))
     seen = np.array(shown)
     if seen.dtype.kind not in "biuf":

@@ -7,6 +7,7 @@ from gymnasium import wrappers
 from own_env import Own, corridor
 
 from oomi_gym import OOMIAgent, TabularMDP, envs, evaluate
+from oomi_gym.problems.layers import require_unchanged
 
 
 def cliff():
@@ -135,3 +136,28 @@ def test_names_and_missing_actions_pass_through_wrappers():
     assert (mdp.state_names, mdp.action_names) == (["a", "b"], ["go", "stay"])
     assert mdp.available.tolist() == [[True, False]] * 2
     assert list(OOMIAgent(mdp).plan().values) == [-10, -5]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_reward_wrapper_may_look_at_a_state_kept_in_any_form():
+    class Parts(Own):
+        s = property(
+            lambda self: 2 * self.place[0] + self.place[1],
+            lambda self, state: self.place.__setitem__(slice(None), divmod(state, 2)),
+        )
+
+    env = Parts(corridor(40, 0.25), 40, 2)
+    env.place = [0, 0]
+    mdp = TabularMDP.from_env(wrappers.TransformReward(env, lambda r: env.place[0] - env.place[1]))
+    assert np.array_equal(mdp.rewards, mdp.successors // 2 - mdp.successors % 2)
+
+
+def test_only_an_unchanged_environment_is_described_by_its_variables():
+    hanoi = gym.make("TowerOfHanoi-v0")
+    assert not require_unchanged(hanoi)
+    assert require_unchanged(envs.FactoredObservation(hanoi))
+    with pytest.raises(ValueError, match="Tolls"):
+        require_unchanged(Tolls(hanoi))
+    hanoi.unwrapped.P = hanoi.unwrapped.P.copy()
+    with pytest.raises(ValueError, match="a new P"):
+        require_unchanged(hanoi)
