@@ -1,19 +1,18 @@
 """What a learner has seen: counts of outcomes, and the table that they estimate."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from oomi_gym.agents.q_learning import table_key
+from oomi_gym.agents.learning import Transition
+from oomi_gym.agents.seen import UNSEEN, Seen, doubled
+from oomi_gym.envs.masks import Legal
+from oomi_gym.io.archive import Archive, require
 from oomi_gym.problems.table import TabularMDP
 
 NONE = -1
-ELSEWHERE = 0
-"""The state that stands for every observation not met so far. No step leads to it."""
 
 OUTCOME = np.dtype(
     [
@@ -26,89 +25,73 @@ OUTCOME = np.dtype(
     ],
     align=True,
 )
-
-
-@dataclass(frozen=True)
-class SeenCodec:
-    """Translates observations to the states that a learner has numbered."""
-
-    space: gym.Space[Any]
-    states: Mapping[Hashable, int]
-    first_action: int
-
-    def state(self, observation: Any) -> int:
-        return self.states.get(table_key(observation), ELSEWHERE)
-
-    def batch(self, observation: Any) -> tuple[list[int], bool]:
-        space, given = self.space, np.asarray(observation)
-        shape = (len(space),) if isinstance(space, gym.spaces.Tuple) else space.shape
-        if given.shape != shape and given.shape[1:] != shape:
-            raise ValueError(f"expected an observation of shape {shape}, not {given.shape}")
-        batched = given.shape != shape
-        return [self.state(one) for one in (given if batched else [given])], batched
-
-    def action(self, number: int) -> int:
-        return self.first_action + int(number)
+_STORED = "pair", "successor", "ends", "count", "reward"
 
 
 class Experience:
-    """States are numbered as they are met, so memory follows the steps and not the space.
-
-    The arrays have room to spare at their ends.
+    """How often each action has led to each outcome. The arrays have room to spare at their ends.
 
     Attributes:
-        states: The number of each observation.
+        allowed: ``seen.legal`` as a mask by state and action.
+        n_legal: How many pairs of a state and an action that allows.
         tries: By state and action.
         latest: By state and action, the newest of its outcomes, or NONE.
     """
 
-    def __init__(self, n_actions: int) -> None:
-        self.n_actions = n_actions
-        self.states: dict[Hashable, int] = {}
-        self.tries = np.zeros((16, n_actions), dtype=np.int64)
-        self.latest = np.full((16, n_actions), NONE, dtype=np.int64)
+    def __init__(self, seen: Seen) -> None:
+        self.seen, self.n_actions = seen, seen.n_actions
+        self.allowed = np.zeros((16, self.n_actions), dtype=bool)
+        self.tries = np.zeros((16, self.n_actions), dtype=np.int64)
+        self.latest = np.full((16, self.n_actions), NONE, dtype=np.int64)
         self.outcomes = np.zeros(16, dtype=OUTCOME)
-        self.n_steps = 0
+        self.n_steps = self.n_legal = 0
+        self._legal: dict[int, Legal] = {}
         self._places: dict[tuple[int, int, bool], int] = {}
+        self.visit(UNSEEN)
 
-    @property
-    def n_states(self) -> int:
-        return len(self.states) + 1
-
-    def meet(self, observation: Hashable) -> int:
-        """The observation's state, which may be a new one."""
-        state = self.states.setdefault(observation, self.n_states)
+    def visit(self, state: int) -> None:
+        """Make room for a state, and take note of its latest mask."""
         if state == len(self.tries):
-            self.tries, self.latest = doubled(self.tries, 0), doubled(self.latest, NONE)
-        return state
+            self.allowed, self.tries = doubled(self.allowed), doubled(self.tries)
+            self.latest = doubled(self.latest, NONE)
+        if (legal := self.seen.legal[state]) != (before := self._legal.get(state, ())):
+            self._legal[state] = legal
+            self.n_legal += len(legal) - len(before)
+            self.allowed[state] = False
+            self.allowed[state, legal] = True
 
-    def record(self, state: int, action: int, reward: float, successor: int, ends: bool) -> None:
+    def record(self, step: Transition, count: int = 1) -> None:
+        """Count a step, or several with one outcome and this mean reward."""
+        state, action, reward, successor, ends, _ = step
         pair, n_outcomes = state * self.n_actions + action, len(self._places)
         place = self._places.setdefault((pair, successor, ends), n_outcomes)
         if place == n_outcomes:
             if place == len(self.outcomes):
-                self.outcomes = doubled(self.outcomes, 0)
-            self.outcomes[place] = pair, successor, ends, 0, 0.0, self.latest[state, action]
+                self.outcomes = doubled(self.outcomes)
+            self.outcomes[place] = pair, successor, ends, 0, reward, self.latest[state, action]
             self.latest[state, action] = place
         outcome = self.outcomes[place]
-        outcome["count"] += 1
-        outcome["reward"] += (reward - outcome["reward"]) / outcome["count"]
-        self.tries[state, action] += 1
-        self.n_steps += 1
+        outcome["count"] += count
+        outcome["reward"] += (reward - outcome["reward"]) * count / outcome["count"]
+        self.tries[state, action] += count
+        self.n_steps += count
 
     def table(self, gamma: float) -> TabularMDP:
         """The likeliest table. An untried action stays put at the worst cost seen.
 
         So no plan counts on an untried action, and trying them is left to exploration.
         """
-        seen, tries = self.outcomes[: len(self._places)], self.tries[: self.n_states].ravel()
+        n_states, outcomes = len(self.seen), self.outcomes[: len(self._places)]
+        allowed = self.allowed[:n_states]
+        tries = (self.tries[:n_states] * allowed).ravel()
+        outcomes = outcomes[tries[outcomes["pair"]] > 0]
         untried = np.zeros(np.count_nonzero(tries == 0), dtype=OUTCOME)
         untried["pair"] = np.flatnonzero(tries == 0)
         untried["successor"] = untried["pair"] // self.n_actions
-        untried["count"], untried["reward"] = 1, seen["reward"].min(initial=0.0)
-        rows = np.concatenate([seen, untried])
-        return TabularMDP.from_transitions(
-            self.n_states,
+        untried["count"], untried["reward"] = 1, outcomes["reward"].min(initial=0.0)
+        rows = np.concatenate([outcomes, untried])
+        table = TabularMDP.from_transitions(
+            n_states,
             self.n_actions,
             *np.divmod(rows["pair"], self.n_actions),
             rows["count"] / np.maximum(tries, 1)[rows["pair"]],
@@ -117,8 +100,25 @@ class Experience:
             rows["ends"],
             gamma,
         )
+        return replace(table, available=None if allowed.all() else allowed.copy())
 
+    def stored(self) -> dict[str, NDArray[Any]]:
+        """The counts, as arrays for a file."""
+        return {f"outcomes/{name}": self.outcomes[name][: len(self._places)] for name in _STORED}
 
-def doubled(array: NDArray, fill: int) -> NDArray:
-    """The array, followed by as many rows of ``fill``."""
-    return np.concatenate([array, np.full_like(array, fill)])
+    def restore(self, archive: Archive) -> None:
+        """The reverse of ``stored``, once every state has been visited."""
+        shape, n_states = (len(archive.read("outcomes/pair")),), len(self.seen)
+        bounds = {
+            "pair": (self.n_actions, n_states * self.n_actions - 1),
+            "successor": (UNSEEN + 1, n_states - 1),
+            "count": (1, np.inf),
+        }
+        columns = [
+            archive.array(f"outcomes/{name}", OUTCOME[name], shape, *bounds.get(name, ())).tolist()
+            for name in _STORED
+        ]
+        require(np.isfinite(columns[-1]).all(), "outcomes/reward")
+        for pair, successor, ends, count, reward in zip(*columns, strict=True):
+            state, action = divmod(pair, self.n_actions)
+            self.record(Transition(state, action, reward, successor, ends, False), count)

@@ -6,16 +6,17 @@ estimate therefore never lasts, whatever the scale of the rewards.
 """
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
-from oomi_gym.agents.experience import NONE, Experience, doubled
+from oomi_gym.agents.experience import NONE, Experience
+from oomi_gym.agents.seen import doubled
+from oomi_gym.numerics.compiled import kernel
 
 STEPS_PER_TRY = 2.0
 """The quota is at most the steps taken for each known state and action, divided by this."""
 
 QUOTA_GROWTH = 1.5
-HASTE = 0.99
+TRAVEL_DISCOUNT = 0.99
 """The discount on the way to an under-tried action."""
 
 MOST_SWEEPS = 30
@@ -32,9 +33,9 @@ NOTE = np.dtype(
 class Explorer:
     """Says which action explores best, if any does."""
 
-    def __init__(self, experience: Experience, rng: np.random.Generator) -> None:
+    def __init__(self, experience: Experience, rng: np.random.Generator, quota: int = 1) -> None:
         self.experience, self.rng = experience, rng
-        self.quota = 1
+        self.quota = quota
         self._notes = np.zeros(len(experience.tries), dtype=NOTE)
         self._search = 1  # notes of earlier searches are out of date
 
@@ -42,28 +43,29 @@ class Explorer:
         """None if every action that can be reached from here has had its quota."""
         known = self.experience
         next_quota = max(self.quota + 1, int(QUOTA_GROWTH * self.quota))
-        if known.n_steps >= STEPS_PER_TRY * next_quota * known.n_states * known.n_actions:
+        if known.n_steps >= STEPS_PER_TRY * next_quota * known.n_legal:
             self.quota = next_quota
             self._search += 1
         while len(self._notes) < len(known.tries):
             self._notes = doubled(self._notes, 0)
 
-        tries = known.tries[state].tolist()
-        if (fewest := min(tries)) < self.quota:
-            tied = [action for action, count in enumerate(tries) if count == fewest]
+        tries, legal = known.tries[state].tolist(), known.seen.legal[state]
+        if (fewest := min(tries[action] for action in legal)) < self.quota:
+            tied = [action for action in legal if tries[action] == fewest]
             return tied[int(self.rng.random() * len(tied))]
         note = self._notes[state]
-        if note["search"] != self._search or note["advice"] == SEARCH:
+        if note["search"] != self._search or note["advice"] not in (*legal, EXPLORED):
             self._search += 1
-            counts = known.tries, known.latest, known.outcomes
+            counts = known.allowed, known.tries, known.latest, known.outcomes
             _search(state, self.quota, *counts, self._notes, self._search)
         return None if note["advice"] == EXPLORED else int(note["advice"])
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _search(
     origin: int,
     quota: int,
+    allowed: NDArray[np.bool_],
     tries: NDArray[np.int64],
     latest: NDArray[np.int64],
     outcomes: NDArray[np.void],
@@ -81,12 +83,14 @@ def _search(
     while done < size and done != enough:
         s = notes[done]["queue"]
         done += 1
-        is_target = tries[s].min() < quota
+        is_target = False
+        for a in range(n_actions):
+            is_target |= allowed[s, a] and tries[s, a] < quota
         notes[s]["value"] = 1.0 if is_target else 0.0
         if is_target and enough < 0:
             enough = 2 * done + 16
         for a in range(0 if is_target else n_actions):
-            k = latest[s, a]
+            k = latest[s, a] if allowed[s, a] else NONE
             while k != NONE:
                 t = outcomes[k]["successor"]
                 if not outcomes[k]["ends"] and notes[t]["search"] != search:
@@ -102,6 +106,8 @@ def _search(
         for i in range(done - 1, -1, -1):
             s = notes[i]["queue"]
             for a in range(n_actions if notes[s]["value"] < 1 else 0):
+                if not allowed[s, a]:
+                    continue
                 total, stays, k = 0.0, 0, latest[s, a]
                 while k != NONE:
                     t = outcomes[k]["successor"]
@@ -111,7 +117,7 @@ def _search(
                         else:
                             total += outcomes[k]["count"] * notes[t]["value"]
                     k = outcomes[k]["previous"]
-                value = HASTE * total / (tries[s, a] - HASTE * stays)
+                value = TRAVEL_DISCOUNT * total / (tries[s, a] - TRAVEL_DISCOUNT * stays)
                 if value > notes[s]["value"]:
                     notes[s]["value"], notes[s]["advice"] = value, a
         if notes[origin]["value"] <= 1.001 * before:

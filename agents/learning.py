@@ -10,7 +10,7 @@ import gymnasium as gym
 import numpy as np
 
 from oomi_gym.agents.spaces import Variables, describe, is_finite, rebuild
-from oomi_gym.core.checks import whole_number
+from oomi_gym.core.checks import checked_reset, checked_step, whole_number
 from oomi_gym.envs.masks import Legal, MaskReader
 from oomi_gym.execution.actor import Actor, State
 from oomi_gym.io.archive import Archive, Format, read_archive, write_archive
@@ -95,30 +95,31 @@ class Learner(Actor, ABC):
             ValueError: If a reward is not finite, or a mask allows no action.
         """
         total, env = whole_number(total_timesteps, "total_timesteps", 0), self._env
+        self._start_learning()
         masks = MaskReader(env, self._uses_masks)
         seed: int | None = int(self._random.integers(2**31))
         state, is_over = None, True
         with status(progress) as report:
             for done in range(total):
                 if is_over:
-                    observation, info = env.reset(seed=seed)
-                    state, seed = self._meet(observation, masks.legal(info)), None
+                    observation, info = checked_reset(env, seed=seed)
+                    state, seed = self._meet(observation, masks.legal(info or {})), None
                     self._begin(state)
                 action = self._choose(state)
-                observation, paid, terminated, truncated, info = env.step(
-                    self._first_action + action
+                observation, paid, terminated, truncated, info = checked_step(
+                    env, self._first_action + action
                 )
                 if not math.isfinite(reward := float(paid)):
                     raise ValueError(
                         f"the environment paid a reward of {reward} for action "
                         f"{self._first_action + action}"
                     )
-                successor = self._meet(observation, None if terminated else masks.legal(info))
+                successor = self._meet(observation, None if terminated else masks.legal(info or {}))
                 self.num_timesteps += 1
                 self._update(
                     Transition(state, action, reward, successor, bool(terminated), bool(truncated))
                 )
-                state, is_over = successor, terminated or truncated
+                state, is_over = successor, terminated or truncated or self._gives_up(successor)
                 if done % STEPS_PER_REPORT == 0:
                     bar = "#" * (BAR_WIDTH * done // total)
                     report(f"learning [{bar:.<{BAR_WIDTH}}] {done:,} of {total:,} steps")
@@ -224,6 +225,10 @@ class Learner(Actor, ABC):
     def _meet(self, observation: Any, legal: Legal | None) -> Any:
         """The state of an observation just arrived at. ``legal`` is None if the episode ended."""
 
+    def _start_learning(self) -> None:
+        """Hear that ``learn`` was called. What is dropped here need not be saved."""
+        return
+
     def _begin(self, state: Any) -> None:
         """Hear that an episode starts. The last one may have been left unfinished."""
         return
@@ -235,6 +240,10 @@ class Learner(Actor, ABC):
     @abstractmethod
     def _update(self, step: Transition) -> None:
         """Learn from a step, which ``num_timesteps`` already counts."""
+
+    def _gives_up(self, state: Any) -> bool:
+        """Whether to leave an episode that has not ended, and start another."""
+        return False
 
     def _settings(self) -> dict[str, Any]:
         """The constructor's further keyword arguments, in JSON's types."""

@@ -111,8 +111,11 @@ class Variables:
 
     def observation(self, key: Key) -> Any:
         """The observation that has this key."""
-        values = (value + low for value, low in zip(key, self._lows, strict=True))
-        return _assembled(self.space, values)
+        return _assembled(self.space, iter(self.values(key)))
+
+    def values(self, key: Key) -> tuple[int, ...]:
+        """The variables' values as the environment shows them, and not counted from 0."""
+        return tuple(value + low for value, low in zip(key, self._lows, strict=True))
 
 
 def _names(space: Tuple | Dict) -> list[Any]:

@@ -57,4 +57,4 @@ def test_continuous_observations_are_refused():
 
 def test_q_learning_finds_the_closed_form():
     agent = QLearning(gym.make("TowerOfHanoi-v0"), gamma=1, seed=0, decay=0).learn(5000)
-    assert max(agent.q[0]) == -7
+    assert agent.value(0) == -7

@@ -1,0 +1,270 @@
+"""The model equations, solved by sample backups along trajectories."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import gymnasium as gym
+import numpy as np
+
+from oomi_gym.agents.experience import Experience
+from oomi_gym.agents.given_subgoals import GivenSubgoals, checked_method, discovered, own_subgoals
+from oomi_gym.agents.learning import Transition
+from oomi_gym.agents.seen import TabularLearner, doubled
+from oomi_gym.agents.td_models import Column, LearntOption, Models
+from oomi_gym.core.checks import fraction, whole_number
+from oomi_gym.core.protocols import Option
+from oomi_gym.envs.masks import Legal
+from oomi_gym.execution.actor import State
+from oomi_gym.execution.executor import advance
+from oomi_gym.io.archive import Archive
+
+FIRST_DISCOVERY = 1000
+"""Subgoals are sought after so many steps, and after twice as many each time, if …"""
+
+DISCOVERY_GROWTH = 1.1
+"""… the states met have grown by this factor. New subgoals start from empty models."""
+
+STEPS_PER_STATE = 10
+"""At γ = 1, stopping short costs as much as this many of the dearest steps for each state met."""
+
+PAIR = np.dtype(
+    [
+        ("tries", np.int64),
+        ("outcome", np.int64),  # the latest, as in the models, or 0 if there is none
+        ("reward", np.float64),
+        ("varies", np.bool_),  # whether two tries have turned out differently
+    ],
+    align=True,
+)
+
+
+class OOMITDLearner(TabularLearner):
+    """Learns every subgoal's option model from each step, and composes the models as it goes.
+
+    It estimates no table. Each step is a temporal-difference update of all the models at once,
+    followed by the paper's equation 22 in the states of that step.
+
+    It first takes any action that it has not tried in a state. Otherwise it explores by the action
+    or the learnt option that it has chosen least often there, or acts greedily.
+
+    Args:
+        env: An environment with ``Discrete`` actions and finitely many observations.
+        gamma: The discount. By default the environment's own, or else 0.99. At 1, the best policy
+            must end its episodes.
+        seed: Fixes the exploration and the environment's noise.
+        masks: Whether to keep to the environment's action masks, where it has any.
+        subgoals: Names mapped to states, to functions of the observation, or to ``Subgoal``
+            objects. Or the name of a way to discover them in the moves that the learner has seen.
+            None takes the environment's own, or discovers some if it has none.
+        compose: Whether option models may begin other models. Without that, only actions do.
+        epsilon: The chance of exploring, where it knows a way to the end of the episode.
+        decay: The n-th update of an action's model has the step size 1 / n^``decay``, or 1 while
+            the action has always had the same result. Convergence needs a decay above 0.5.
+
+    Raises:
+        TypeError: If the observations or the actions are not discrete.
+        ValueError: If a setting or a subgoal is invalid.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from oomi_gym import OOMITDLearner
+        >>> learner = OOMITDLearner(gym.make("TowerOfHanoi-v0"), seed=0).learn(3000)
+        >>> learner.value(0), float(learner.options["on(2,2)"].model.reward[0])
+        (-7.0, -4.0)
+    """
+
+    _kind = "oomi-td"
+    _predicted_at: int
+
+    def __init__(
+        self,
+        env: gym.Env[Any, Any],
+        *,
+        gamma: float | None = None,
+        seed: int | None = None,
+        masks: bool = True,
+        subgoals: Mapping[str, Any] | str | None = None,
+        compose: bool = True,
+        epsilon: float = 0.5,
+        decay: float = 0.6,
+    ) -> None:
+        super().__init__(env, gamma=gamma, seed=seed, masks=masks)
+        self.compose = bool(compose)
+        self.epsilon, self.decay = fraction(epsilon, "epsilon"), fraction(decay, "decay")
+        if subgoals is None:
+            subgoals = own_subgoals(env) or "discover"
+        self._method = checked_method(subgoals) if isinstance(subgoals, str) else None
+        self._given = GivenSubgoals.of({} if self._method else subgoals, env, self._variables)
+        self._moves = Experience(self._seen) if self._method else None  # only for discovery
+        self._discovered_among = 0
+        self._rewards = 0.0, 0.0  # the lowest and the highest, with 0
+        self._pairs = np.zeros((1, self._n_actions), PAIR)
+        self._start_models(self._given.names)
+
+    def predict(
+        self,
+        observation: Any,
+        state: State | None = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Any, State]:
+        """Run the hierarchy that the models describe: see ``Learner.predict``."""
+        if self._predicted_at != self.num_timesteps:
+            state, self._predicted_at = None, self.num_timesteps
+            self._forget_calls()
+        return self._act(self._root, self._seen, (observation, state, episode_start))
+
+    def value(self, observation: Any) -> float:
+        """The value of the overall goal's model.
+
+        Args:
+            observation: One observation.
+
+        Returns:
+            The estimate of V*. It starts from a lower bound, as the paper's models do.
+        """
+        return self._root.value(self._seen.state(observation))
+
+    @property
+    def options(self) -> dict[str, Option]:
+        """Each subgoal's option, with its ``model``. Later steps leave them as they are."""
+        models = self._models.snapshot()
+        return {name: LearntOption(models, g) for g, name in enumerate(models.names)}
+
+    def change_goal(self, env: gym.Env[Any, Any]) -> Self:
+        """Carry on in the same world with another goal, and keep the subgoals' models.
+
+        Args:
+            env: Its moves and their rewards are the same, except where episodes end or ended.
+
+        Returns:
+            The learner, whose ``learn`` now steps in ``env``.
+
+        Raises:
+            ValueError: If ``env`` has other spaces.
+        """
+        self._move_to(env)
+        self._models.forget_goal()
+        self._pairs["outcome"], self._predicted_at = 0, -1
+        return self
+
+    def _start_models(self, names: list[str]) -> None:
+        self._models = Models(self._seen, names, self.gamma, self.compose)
+        self._root = Column(self._models, self._models.overall)
+        self._explored = np.zeros((len(self._pairs), self._n_actions + len(names)), np.int64)
+        self._predicted_at = -1
+        self._begin(0)
+
+    def _meet(self, observation: Any, legal: Legal | None) -> int:
+        state = super()._meet(observation, legal)
+        if self._moves:
+            self._moves.visit(state)
+        return state
+
+    def _add_state(self, state: int) -> None:
+        if state == len(self._pairs):
+            self._pairs, self._explored = doubled(self._pairs), doubled(self._explored)
+        if self._moves:
+            self._moves.visit(state)
+            self._models.add_state(state, *np.zeros((2, self._models.overall), dtype=bool))
+        else:
+            self._models.add_state(state, *self._given.at(self._seen.keys[state]))
+
+    def _begin(self, state: int) -> None:
+        self._option: Column | None = None
+        self._stack: list[Option] = []
+        self._steps_left = 0
+
+    def _choose(self, state: int) -> int:
+        legal, tries = self._seen.legal[state], self._pairs["tries"][state].tolist()
+        if untried := [action for action in legal if not tries[action]]:
+            self._option = None
+            return self._any_of(untried)
+        if self._option is None or self._option.should_stop(state) or not self._steps_left:
+            choice = self._next_choice(state, legal)
+            if not isinstance(choice, Column):
+                self._option = None
+                return choice
+            # An option that is still wrong may go round in a loop, so its time is limited.
+            self._option, self._stack, self._steps_left = choice, [], len(self._seen)
+        self._steps_left -= 1
+        return advance(self._option, self._stack, state)[0]
+
+    def _next_choice(self, state: int, legal: Legal) -> int | Column:
+        models, n_actions = self._models, self._n_actions
+        if self._random.random() >= self.epsilon and models.has_way(state, models.overall):
+            return self._root.choose(state)
+        counts = self._explored[state].tolist()
+        choices = [*legal, *(n_actions + g for g in models.startable(state))]
+        fewest = min(counts[choice] for choice in choices)
+        choice = self._any_of([choice for choice in choices if counts[choice] == fewest])
+        self._explored[state, choice] += 1
+        return choice if choice < n_actions else Column(models, choice - n_actions)
+
+    def _update(self, step: Transition) -> None:
+        tries, before, reward, varies = self._pairs[step.state, step.action].item()
+        outcome = ~step.successor if step.terminated else step.successor
+        varies |= before != 0 and (before, reward) != (outcome, step.reward)
+        self._pairs[step.state, step.action] = tries + 1, outcome, step.reward, varies
+        self._rewards = min(self._rewards[0], step.reward), max(self._rewards[1], step.reward)
+        self._models.back_up(step, self.decay if varies else 0.0, self._floor())
+        if self._moves:
+            self._moves.record(step)
+            rounds, rest = divmod(self.num_timesteps, FIRST_DISCOVERY)
+            has_grown = len(self._seen) > DISCOVERY_GROWTH * self._discovered_among
+            if rest == 0 and rounds.bit_count() == 1 and has_grown:
+                self._discover(self._moves)
+
+    def _floor(self) -> float:
+        """G⁻, the value of stopping short, from the rewards seen so far."""
+        lowest, highest = self._rewards
+        if self.gamma < 1:
+            floor = lowest / (1 - self.gamma)
+        else:
+            floor = -STEPS_PER_STATE * len(self._seen) * (max(-lowest, highest) or 1.0)
+        if not np.isfinite(floor):
+            raise ValueError("the values have overflowed: scale the rewards down")
+        return floor
+
+    def _discover(self, moves: Experience) -> None:
+        subgoals, old, n = discovered(moves, str(self._method)), self._models, len(self._seen)
+        holds, inside = np.ones((2, n, len(subgoals)), dtype=bool)
+        for g, goal in enumerate(subgoals.values()):
+            holds[:, g] = goal.states
+            inside[:, g] = True if goal.initiation is None else goal.initiation
+        self._start_models(list(subgoals))
+        new, self._discovered_among = self._models, n
+        for state in range(1, n):
+            new.add_state(state, holds[state], inside[state])
+        new.tables = new.tables._replace(floor=old.tables.floor)
+        new.by_slot(new.tables.rows)[1:n, -1] = old.by_slot(old.tables.rows)[1:n, -1]
+
+    def _settings(self) -> dict[str, Any]:
+        settings = {"compose": self.compose, "epsilon": self.epsilon, "decay": self.decay}
+        return settings | {"subgoals": self._method or {}}
+
+    def _stored(self) -> tuple[dict[str, Any], Mapping[str, Any]]:
+        notes, arrays = super()._stored()
+        notes |= {"subgoals": self._models.names, "discovered_among": self._discovered_among}
+        notes |= {"rewards": self._rewards, "floor": self._models.tables.floor}
+        source = self._moves or self._given
+        return notes, {**arrays, **self._counts(), **self._models.stored(), **source.stored()}
+
+    def _restore(self, notes: dict[str, Any], archive: Archive) -> None:
+        names = [str(name) for name in notes["subgoals"]]
+        if not self._moves:
+            self._given = GivenSubgoals.restored(self._variables.sizes, names, archive)
+        self._start_models(names)
+        super()._restore(notes, archive)
+        self._models.restore(archive, float(notes["floor"]))
+        if self._moves:
+            self._moves.restore(archive)
+        for name, array in self._counts().items():
+            array[...] = archive.array(name, array.dtype, array.shape)
+        self._discovered_among = whole_number(notes["discovered_among"], "discovered_among", 0)
+        self._rewards = float(notes["rewards"][0]), float(notes["rewards"][1])
+
+    def _counts(self) -> dict[str, Any]:
+        arrays = {f"pairs/{name}": self._pairs[name] for name in PAIR.names or ()}
+        arrays["explored"] = self._explored
+        return {name: array[1 : len(self._seen)] for name, array in arrays.items()}

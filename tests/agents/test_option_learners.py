@@ -1,0 +1,128 @@
+"""SMDP Q-learning and intra-option Q-learning, against the planner's values."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from oomi_gym import OOMIAgent, OOMILearner, evaluate
+from oomi_gym.agents.intra_option_q import IntraOptionQLearning
+from oomi_gym.agents.smdp_q import SMDPQLearning
+from oomi_gym.trace import trace
+
+both = pytest.mark.parametrize("kind", [SMDPQLearning, IntraOptionQLearning])
+
+
+class Walk:
+    """Takes one action, or calls one option, from ``start`` until it is in ``stop``."""
+
+    def __init__(self, name, choice, start, stop):
+        self.name, self.choice, self.start, self.stop = name, choice, start, stop
+
+    def may_start(self, observation):
+        return self.start <= observation < self.stop
+
+    def choose(self, observation):
+        return self.choice(observation) if callable(self.choice) else self.choice
+
+    def should_stop(self, observation):
+        return not self.may_start(observation)
+
+
+def corridor():
+    """States 0 to 8, with the goal in 8. Action 1 goes east, and V*(s) = 0.9^(7 − s)."""
+    return gym.make("GridMap-v0", map=["S.......G"])
+
+
+def nested():
+    """Walks from 0 to 6, and leaves the stretch from 2 to 4 to another option."""
+    middle = Walk("middle", 1, 2, 4)
+    return Walk("outer", lambda s: middle if s == 2 else 1, 0, 6)
+
+
+def option_values(learner, states):
+    return np.array([learner._q[learner._seen.state(s)][learner._n_actions :] for s in states])
+
+
+@both
+@pytest.mark.parametrize("name", ["TowerOfHanoi-v0", "NineRooms-v0"])
+def test_option_values_are_the_planners(kind, name):
+    env = gym.make(name, **({"discs": 2} if "Hanoi" in name else {"level": 2}))
+    planner = OOMIAgent(env).plan()
+    if "Rooms" in name:
+        env.unwrapped.initial_state_distrib = np.append(np.full(92, 1 / 92), 0)
+    steps = 2000 if "Hanoi" in name else 25_000
+    learner = kind(env, planner, seed=0, decay=0, epsilon=0.5, initial_value=1).learn(steps)
+    states = np.arange(planner.mdp.n_states - 1)
+    assert [learner.value(s) for s in states] == pytest.approx(planner.values[states])
+    going_on = np.append(planner.values, np.zeros(planner.mdp.n_states))
+    for option, learnt in zip(planner.options.values(), option_values(learner, states).T, strict=True):
+        exact = (option.model.reward + option.model.outcomes @ going_on)[states]
+        starts = option.can_start[states]
+        assert learnt[starts] == pytest.approx(exact[starts])
+
+
+@both
+def test_under_noise_values_come_close(kind):
+    env = gym.make("TowerOfHanoiStochastic-v0", discs=2)
+    learner = kind(env, OOMIAgent(env).plan(), seed=0, decay=0.8, epsilon=0.5).learn(20_000)
+    assert learner.value(0) == pytest.approx(-7.037037037, rel=0.05)
+
+
+@both
+def test_a_users_nested_option_is_learnt_and_traced(kind):
+    env = corridor()
+    learner = kind(env, [nested()], seed=0, decay=0, epsilon=0.5).learn(3000)
+    assert option_values(learner, range(6))[:, 0] == pytest.approx(0.9 ** (7 - np.arange(6)))
+    calls = [tuple(call) for call in trace(learner, env, seed=0).calls]
+    assert calls == [("outer", 0, 0, 6), ("middle", 1, 2, 4)]
+
+
+def test_intra_option_learning_needs_no_run_of_the_option():
+    class NeverChosen(IntraOptionQLearning):
+        def _choices(self, state):
+            return self._seen.legal[state]
+
+    learner = NeverChosen(corridor(), [Walk("east", 1, 0, 5)], seed=0, decay=0, epsilon=1)
+    learnt = option_values(learner.learn(3000), range(5))[:, 0]
+    assert learnt == pytest.approx(0.9 ** (7 - np.arange(5)))
+
+
+@both
+def test_learnt_options_serve_too(kind):
+    env = gym.make("NineRooms-v0")
+    source = OOMILearner(env, seed=0).learn(2000)
+    learner = kind(env, source, seed=0, decay=0, initial_value=1).learn(10_000)
+    assert len(learner.options) > 0
+    assert evaluate(learner, env, episodes=1).lengths[0] == 20
+
+
+@both
+def test_an_option_that_never_stops_is_given_up(kind):
+    env = gym.make("TowerOfHanoi-v0", discs=2)
+    learner = kind(env, [Walk("stuck", 0, 0, 9)], seed=0, decay=0, epsilon=0).learn(3000)
+    assert evaluate(learner, env, episodes=1).lengths[0] == 3
+
+
+@both
+def test_a_file_needs_the_options_that_it_cannot_hold(kind, tmp_path):
+    path = tmp_path / "saved.learner"
+    kind(corridor(), [nested()], seed=0, decay=0).learn(2000).save(path)
+    with pytest.raises(ValueError, match="'outer' calls others"):
+        kind.load(path)
+    with pytest.raises(ValueError, match="was learnt with the options"):
+        kind.load(path, options=[Walk("other", 1, 0, 5)])
+    assert evaluate(kind.load(path, options=[nested()]), corridor(), episodes=1).lengths[0] == 8
+
+    kind(corridor(), [Walk("east", 1, 0, 5)], seed=0).learn(100).save(path)
+    with pytest.raises(ValueError, match="pass the options"):
+        kind.load(path, corridor()).learn(1)
+
+
+@both
+def test_faulty_options_are_named(kind):
+    with pytest.raises(ValueError, match="two options are named 'east'"):
+        kind(corridor(), [Walk("east", 1, 0, 5), Walk("east", 1, 0, 3)])
+    with pytest.raises(ValueError, match="'wild' chose 9"):
+        kind(corridor(), [Walk("wild", 9, 0, 5)], seed=0).learn(500)
+    with pytest.raises(TypeError, match="may_start"):
+        kind(corridor(), ["east"])
