@@ -25,11 +25,13 @@ DISCOVERY_GROWTH = 1.1
 """… the states met have grown by this factor. New subgoals start from empty models."""
 
 STEPS_PER_STATE = 10
-"""At γ = 1, stopping short costs as much as this many of the dearest steps for each state met."""
+"""A good episode is taken to last at most this many steps for each state met.
+
+That limits a greedy episode, and at γ = 1 it sets the cost of stopping short.
+"""
 
 PAIR = np.dtype(
     [
-        ("tries", np.int64),
         ("outcome", np.int64),  # the latest, as in the models, or 0 if there is none
         ("reward", np.float64),
         ("varies", np.bool_),  # whether two tries have turned out differently
@@ -44,8 +46,8 @@ class OOMITDLearner(TabularLearner):
     It estimates no table. Each step is a temporal-difference update of all the models at once,
     followed by the paper's equation 22 in the states of that step.
 
-    It first takes any action that it has not tried in a state. Otherwise it explores by the action
-    or the learnt option that it has chosen least often there, or acts greedily.
+    It explores by a separate Q-learner that pays 1 for each step and starts from 0, which heads for
+    the actions that it has tried least (Koenig and Simmons, 1993).
 
     Args:
         env: An environment with ``Discrete`` actions and finitely many observations.
@@ -57,7 +59,8 @@ class OOMITDLearner(TabularLearner):
             objects. Or the name of a way to discover them in the moves that the learner has seen.
             None takes the environment's own, or discovers some if it has none.
         compose: Whether option models may begin other models. Without that, only actions do.
-        epsilon: The chance of exploring, where it knows a way to the end of the episode.
+        epsilon: The share of episodes that explore, once a way to the end is known. The others
+            are greedy.
         decay: The n-th update of an action's model has the step size 1 / n^``decay``, or 1 while
             the action has always had the same result. Convergence needs a decay above 0.5.
 
@@ -99,6 +102,7 @@ class OOMITDLearner(TabularLearner):
         self._discovered_among = 0
         self._rewards = 0.0, 0.0  # the lowest and the highest, with 0
         self._pairs = np.zeros((1, self._n_actions), PAIR)
+        self._distances = [[0] * self._n_actions]  # by state and action, to an untried action
         self._start_models(self._given.names)
 
     def predict(
@@ -151,9 +155,8 @@ class OOMITDLearner(TabularLearner):
     def _start_models(self, names: list[str]) -> None:
         self._models = Models(self._seen, names, self.gamma, self.compose)
         self._root = Column(self._models, self._models.overall)
-        self._explored = np.zeros((len(self._pairs), self._n_actions + len(names)), np.int64)
         self._predicted_at = -1
-        self._begin(0)
+        self._stack: list[Option] = []
 
     def _meet(self, observation: Any, legal: Legal | None) -> int:
         state = super()._meet(observation, legal)
@@ -163,7 +166,8 @@ class OOMITDLearner(TabularLearner):
 
     def _add_state(self, state: int) -> None:
         if state == len(self._pairs):
-            self._pairs, self._explored = doubled(self._pairs), doubled(self._explored)
+            self._pairs = doubled(self._pairs)
+        self._distances.append([0] * self._n_actions)
         if self._moves:
             self._moves.visit(state)
             self._models.add_state(state, *np.zeros((2, self._models.overall), dtype=bool))
@@ -171,41 +175,29 @@ class OOMITDLearner(TabularLearner):
             self._models.add_state(state, *self._given.at(self._seen.keys[state]))
 
     def _begin(self, state: int) -> None:
-        self._option: Column | None = None
-        self._stack: list[Option] = []
-        self._steps_left = 0
+        self._start = state
+        has_way = self._models.has_way(state, self._models.overall)
+        is_greedy = has_way and self._random.random() >= self.epsilon
+        self._greedy_steps = STEPS_PER_STATE * len(self._seen) if is_greedy else 0
+        self._stack = []
 
     def _choose(self, state: int) -> int:
-        legal, tries = self._seen.legal[state], self._pairs["tries"][state].tolist()
-        if untried := [action for action in legal if not tries[action]]:
-            self._option = None
-            return self._any_of(untried)
-        if self._option is None or self._option.should_stop(state) or not self._steps_left:
-            choice = self._next_choice(state, legal)
-            if not isinstance(choice, Column):
-                self._option = None
-                return choice
-            # An option that is still wrong may go round in a loop, so its time is limited.
-            self._option, self._stack, self._steps_left = choice, [], len(self._seen)
-        self._steps_left -= 1
-        return advance(self._option, self._stack, state)[0]
+        if self._greedy_steps:
+            self._greedy_steps -= 1
+            return advance(self._root, self._stack, state)[0]
+        distances, least = self._distances[state], self._distance(state)
+        return self._any_of([a for a in self._seen.legal[state] if distances[a] == least])
 
-    def _next_choice(self, state: int, legal: Legal) -> int | Column:
-        models, n_actions = self._models, self._n_actions
-        if self._random.random() >= self.epsilon and models.has_way(state, models.overall):
-            return self._root.choose(state)
-        counts = self._explored[state].tolist()
-        choices = [*legal, *(n_actions + g for g in models.startable(state))]
-        fewest = min(counts[choice] for choice in choices)
-        choice = self._any_of([choice for choice in choices if counts[choice] == fewest])
-        self._explored[state, choice] += 1
-        return choice if choice < n_actions else Column(models, choice - n_actions)
+    def _distance(self, state: int) -> int:
+        return min(map(self._distances[state].__getitem__, self._seen.legal[state]))
 
     def _update(self, step: Transition) -> None:
-        tries, before, reward, varies = self._pairs[step.state, step.action].item()
+        onward = self._start if step.terminated else step.successor
+        self._distances[step.state][step.action] = 1 + self._distance(onward)
+        before, reward, varies = self._pairs[step.state, step.action].item()
         outcome = ~step.successor if step.terminated else step.successor
         varies |= before != 0 and (before, reward) != (outcome, step.reward)
-        self._pairs[step.state, step.action] = tries + 1, outcome, step.reward, varies
+        self._pairs[step.state, step.action] = outcome, step.reward, varies
         self._rewards = min(self._rewards[0], step.reward), max(self._rewards[1], step.reward)
         self._models.back_up(step, self.decay if varies else 0.0, self._floor())
         if self._moves:
@@ -247,8 +239,9 @@ class OOMITDLearner(TabularLearner):
         notes, arrays = super()._stored()
         notes |= {"subgoals": self._models.names, "discovered_among": self._discovered_among}
         notes |= {"rewards": self._rewards, "floor": self._models.tables.floor}
-        source = self._moves or self._given
-        return notes, {**arrays, **self._counts(), **self._models.stored(), **source.stored()}
+        distances = np.array(self._distances, np.int64)[1:]
+        arrays, source = {**arrays, "distances": distances}, self._moves or self._given
+        return notes, {**arrays, **self._pairs_met(), **self._models.stored(), **source.stored()}
 
     def _restore(self, notes: dict[str, Any], archive: Archive) -> None:
         names = [str(name) for name in notes["subgoals"]]
@@ -259,12 +252,13 @@ class OOMITDLearner(TabularLearner):
         self._models.restore(archive, float(notes["floor"]))
         if self._moves:
             self._moves.restore(archive)
-        for name, array in self._counts().items():
+        for name, array in self._pairs_met().items():
             array[...] = archive.array(name, array.dtype, array.shape)
+        shape = len(self._seen) - 1, self._n_actions
+        self._distances[1:] = archive.array("distances", np.int64, shape).tolist()
         self._discovered_among = whole_number(notes["discovered_among"], "discovered_among", 0)
         self._rewards = float(notes["rewards"][0]), float(notes["rewards"][1])
 
-    def _counts(self) -> dict[str, Any]:
-        arrays = {f"pairs/{name}": self._pairs[name] for name in PAIR.names or ()}
-        arrays["explored"] = self._explored
-        return {name: array[1 : len(self._seen)] for name, array in arrays.items()}
+    def _pairs_met(self) -> dict[str, Any]:
+        met = self._pairs[1 : len(self._seen)]
+        return {f"pairs/{name}": met[name] for name in PAIR.names or ()}

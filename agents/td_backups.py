@@ -14,7 +14,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from oomi_gym.numerics.compiled import kernel
+from oomi_gym.numerics.compiled import _compiled, kernel
+
+
+def borrowing(f):
+    return _compiled(f, _nrt=False)
+
 
 ROW = np.dtype(
     [
@@ -62,7 +67,7 @@ class Tables(NamedTuple):
     floor: float  # G⁻: what stopping short is worth
 
 
-@kernel
+@borrowing
 def row_of(t: Tables, state: int, g: int, slot: int) -> int:
     """Where a row lies. The slot of M_g is the number of actions."""
     return (state * t.runs.shape[1] + g) * (t.n_actions + 1) + slot
@@ -132,7 +137,7 @@ def best_actions(t: Tables, state: int) -> NDArray[np.int64]:
     return actions
 
 
-@kernel
+@borrowing
 def best_first_part(
     t: Tables, state: int, g: int, actions: NDArray[np.int64], barred: NDArray[np.bool_]
 ) -> tuple[int, float]:
@@ -164,7 +169,7 @@ def best_first_part(
     return chosen, best[0]
 
 
-@kernel
+@borrowing
 def _rank(t: Tables, g: int, reward: float, time: float, reached: float, missed: float) -> Rank:
     """O B G, and what breaks its ties. Under discounting, "at any cost" puts the subgoal first."""
     if t.gamma < 1 and g < t.runs.shape[1] - 1:
@@ -172,7 +177,7 @@ def _rank(t: Tables, g: int, reward: float, time: float, reached: float, missed:
     return reward + t.floor * missed, 1.0 * (reached > 0), -time
 
 
-@kernel
+@borrowing
 def _order(ours: Rank, theirs: Rank) -> int:
     for k in range(3):
         if abs(ours[k] - theirs[k]) > TIE * max(abs(ours[k]), abs(theirs[k])):
@@ -180,7 +185,7 @@ def _order(ours: Rank, theirs: Rank) -> int:
     return 0
 
 
-@kernel
+@borrowing
 def _second_part(t: Tables, outcome: int, g: int) -> int:
     """B at an outcome: the row of M_g there, or NONE for stopping."""
     if outcome < 0 or not t.runs[outcome, g]:
@@ -190,7 +195,7 @@ def _second_part(t: Tables, outcome: int, g: int) -> int:
     return i if goes_on else NONE
 
 
-@kernel
+@borrowing
 def _totals(t: Tables, first: int, g: int) -> tuple[float, float, float, float]:
     """The reward, the time, and the chances of reaching and of missing, of a row and then B."""
     row = t.rows[first]
@@ -210,7 +215,7 @@ def _totals(t: Tables, first: int, g: int) -> tuple[float, float, float, float]:
     return reward, time, reached, missed
 
 
-@kernel
+@borrowing
 def _compose(t: Tables, first: int, g: int, into: int) -> bool:
     """Equation 2: [r | p] B. The overall goal's is a value model, which lists no outcomes."""
     _clear(t, into)
@@ -229,7 +234,7 @@ def _compose(t: Tables, first: int, g: int, into: int) -> bool:
     return is_full
 
 
-@kernel
+@borrowing
 def _blend(t: Tables, into: int, target: int, rate: float) -> bool:
     """Move a row toward another by the share ``rate``."""
     if rate == 1:
@@ -250,7 +255,7 @@ def _blend(t: Tables, into: int, target: int, rate: float) -> bool:
     return _add_outcomes(t, into, target, rate)
 
 
-@kernel
+@borrowing
 def _add_outcomes(t: Tables, into: int, source: int, weight: float) -> bool:
     t.rows[into]["leaves"] |= t.rows[source]["leaves"]
     t.rows[into]["unlisted"] += weight * t.rows[source]["unlisted"]
@@ -260,7 +265,7 @@ def _add_outcomes(t: Tables, into: int, source: int, weight: float) -> bool:
     return is_full
 
 
-@kernel
+@borrowing
 def _add(t: Tables, into: int, outcome: int, chance: float) -> bool:
     """Add to an outcome's chance. A full row gives up its least likely outcome, and says so."""
     row, least = t.rows[into], 0
@@ -280,7 +285,7 @@ def _add(t: Tables, into: int, outcome: int, chance: float) -> bool:
     return True
 
 
-@kernel
+@borrowing
 def _clear(t: Tables, i: int) -> None:
     row = t.rows[i]
     row["reward"] = row["time"] = row["reached"] = row["missed"] = row["unlisted"] = 0.0

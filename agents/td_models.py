@@ -76,10 +76,6 @@ class Models:
         """Whether column g is known to lead from here to its subgoal, or to the episode's end."""
         return bool(self.by_slot(self.tables.rows)["reached"][state, g, -1] > 0)
 
-    def startable(self, state: int) -> list[int]:
-        """The subgoals with a known way from here."""
-        return np.flatnonzero(self.by_slot(self.tables.rows)["reached"][state, :-1, -1]).tolist()
-
     def best(self, state: int, g: int, barred: NDArray[np.bool_]) -> tuple[int, int, float]:
         """The best first part for g, the first action of that part, and its value."""
         actions = best_actions(self.tables, state)
@@ -148,7 +144,9 @@ class Column:
     def __init__(self, models: Models, g: int, caller: "Column | None" = None) -> None:
         self.name = "overall goal" if g == models.overall else models.names[g]
         self._models, self._g = models, g
-        self._barred: NDArray[np.bool_] = (caller._barred.copy() if caller else np.zeros(models.overall + 1, bool))
+        self._barred: NDArray[np.bool_] = (
+            caller._barred.copy() if caller else np.zeros(models.overall + 1, bool)
+        )
         self._barred[g] = True
 
     def may_start(self, state: int) -> bool:

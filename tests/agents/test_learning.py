@@ -65,7 +65,9 @@ class Line(gym.Env):
 def make(kind, env, options=(), **settings):
     if issubclass(kind, QLearning):
         settings["decay"] = 0
-    return kind(env, options, **settings) if issubclass(kind, SMDPQLearning) else kind(env, **settings)
+    return (
+        kind(env, options, **settings) if issubclass(kind, SMDPQLearning) else kind(env, **settings)
+    )
 
 
 @pytest.fixture(scope="module")

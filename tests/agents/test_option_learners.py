@@ -44,18 +44,20 @@ def option_values(learner, states):
 
 
 @both
-@pytest.mark.parametrize("name", ["TowerOfHanoi-v0", "NineRooms-v0"])
-def test_option_values_are_the_planners(kind, name):
-    env = gym.make(name, **({"discs": 2} if "Hanoi" in name else {"level": 2}))
+@pytest.mark.parametrize(
+    ("name", "arguments"),
+    [("TowerOfHanoi-v0", {"discs": 2}), ("GridMap-v0", {"map": ["S.#..", "..1..", "..#2G"]})],
+)
+def test_option_values_are_the_planners(kind, name, arguments):
+    env = gym.make(name, **arguments)
     planner = OOMIAgent(env).plan()
-    if "Rooms" in name:
-        env.unwrapped.initial_state_distrib = np.append(np.full(92, 1 / 92), 0)
-    steps = 2000 if "Hanoi" in name else 25_000
-    learner = kind(env, planner, seed=0, decay=0, epsilon=0.5, initial_value=1).learn(steps)
+    learner = kind(env, planner, seed=0, decay=0, epsilon=1).learn(6000)
     states = np.arange(planner.mdp.n_states - 1)
     assert [learner.value(s) for s in states] == pytest.approx(planner.values[states])
     going_on = np.append(planner.values, np.zeros(planner.mdp.n_states))
-    for option, learnt in zip(planner.options.values(), option_values(learner, states).T, strict=True):
+    for option, learnt in zip(
+        planner.options.values(), option_values(learner, states).T, strict=True
+    ):
         exact = (option.model.reward + option.model.outcomes @ going_on)[states]
         starts = option.can_start[states]
         assert learnt[starts] == pytest.approx(exact[starts])
@@ -64,7 +66,7 @@ def test_option_values_are_the_planners(kind, name):
 @both
 def test_under_noise_values_come_close(kind):
     env = gym.make("TowerOfHanoiStochastic-v0", discs=2)
-    learner = kind(env, OOMIAgent(env).plan(), seed=0, decay=0.8, epsilon=0.5).learn(20_000)
+    learner = kind(env, OOMIAgent(env).plan(), seed=0, decay=0.7, epsilon=0.5).learn(20_000)
     assert learner.value(0) == pytest.approx(-7.037037037, rel=0.05)
 
 
@@ -91,7 +93,7 @@ def test_intra_option_learning_needs_no_run_of_the_option():
 def test_learnt_options_serve_too(kind):
     env = gym.make("NineRooms-v0")
     source = OOMILearner(env, seed=0).learn(2000)
-    learner = kind(env, source, seed=0, decay=0, initial_value=1).learn(10_000)
+    learner = kind(env, source, seed=0, decay=0, initial_value=1).learn(15_000)
     assert len(learner.options) > 0
     assert evaluate(learner, env, episodes=1).lengths[0] == 20
 

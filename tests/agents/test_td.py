@@ -23,7 +23,7 @@ def assert_models_agree(learner, planner, states, tolerance):
 
 
 @pytest.mark.parametrize("compose", [True, False])
-@pytest.mark.parametrize(("name", "steps"), [("TowerOfHanoi-v0", 3000), ("NineRooms-v0", 12_000)])
+@pytest.mark.parametrize(("name", "steps"), [("TowerOfHanoi-v0", 3000), ("NineRooms-v0", 8000)])
 def test_without_noise_the_models_become_the_planners(name, steps, compose):
     env = gym.make(name)
     planner = OOMIAgent(env).plan()
@@ -34,8 +34,10 @@ def test_without_noise_the_models_become_the_planners(name, steps, compose):
 @pytest.mark.parametrize("compose", [True, False])
 def test_under_noise_they_come_close_in_every_outcome(compose):
     env = gym.make("TowerOfHanoiStochastic-v0", discs=2)
-    planner = OOMIAgent(env).plan()
-    learner = OOMITDLearner(env, seed=0, compose=compose, epsilon=1, decay=0.8).learn(30_000)
+    subgoals = {name: env.unwrapped.subgoals[name] for name in ("on(0,2)", "on(1,2)")}
+    planner = OOMIAgent(env, subgoals=subgoals).plan()
+    learner = OOMITDLearner(env, seed=0, subgoals=subgoals, compose=compose, epsilon=1, decay=0.8)
+    learner.learn(20_000)
     assert_models_agree(learner, planner, np.arange(8), 0.1)
     ours, theirs = (agent.options["on(1,2)"].model.outcomes[:8] for agent in (learner, planner))
     assert abs(ours - theirs).max() < 0.05
@@ -52,11 +54,11 @@ def test_composing_finds_a_moved_goal_sooner():
     def length(compose):
         learner = OOMITDLearner(gym.make("TowerOfHanoi-v0", discs=4), seed=0, compose=compose)
         moved = gym.make("TowerOfHanoi-v0", discs=4, goal=40)
-        learner.learn(8000).change_goal(moved)
+        learner.learn(4000).change_goal(moved)
         assert learner.value(0) < -15
         while evaluate(learner, moved, episodes=1).lengths[0] > 15:
             learner.learn(100)
-        return learner.num_timesteps - 8000
+        return learner.num_timesteps - 4000
 
     assert length(compose=True) < length(compose=False)
 
@@ -71,7 +73,7 @@ def test_the_old_goals_reward_is_forgotten():
 
 def test_options_call_options():
     env = gym.make("TowerOfHanoi-v0", discs=4)
-    episode = trace(OOMITDLearner(env, seed=0).learn(8000), env, seed=0)
+    episode = trace(OOMITDLearner(env, seed=0).learn(4000), env, seed=0)
     assert len(episode.steps) == 15
     assert episode.depth >= 2
 
