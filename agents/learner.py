@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import wraps
+from importlib import import_module
 from typing import Any
 
 import gymnasium as gym
@@ -66,6 +68,7 @@ class OOMILearner(TabularLearner):
         seed: int | None = None,
         masks: bool = True,
         subgoals: Mapping[str, Any] | str = "discover",
+        factored: bool = False,
     ) -> None:
         super().__init__(env, gamma=gamma, seed=seed, masks=masks)
         self._subgoals = (
@@ -78,6 +81,14 @@ class OOMILearner(TabularLearner):
         self._guide, self._guided_at = np.zeros(0, dtype=np.int32), 0
         self._plan: tabular.Plan | None = None
         self._planned_at = -1
+
+    @wraps(__init__, assigned=())  # so that the class shows the signature of __init__
+    def __new__(cls, *given: Any, factored: bool = False, **settings: Any) -> Any:
+        if not factored:
+            return super().__new__(cls)
+        if settings.pop("subgoals", "discover") != "discover":
+            raise ValueError("with factored=True the learner finds its own subgoals: give none")
+        return _factored_learner()(*given, **settings)
 
     def predict(
         self,
@@ -169,3 +180,12 @@ class OOMILearner(TabularLearner):
         if not isinstance(self._subgoals, str):
             sizes = self._variables.sizes
             self._subgoals = GivenSubgoals.restored(sizes, notes["subgoals"], archive)
+
+    @classmethod
+    def _class_of(cls, kind: str) -> Any:
+        return _factored_learner() if kind == "oomi-factored-learner" else super()._class_of(kind)
+
+
+def _factored_learner() -> Any:
+    """The class that ``factored=True`` builds. It keeps no table, yet counts as an OOMILearner."""
+    return OOMILearner.register(import_module("oomi_gym.agents.factored_learner").FactoredLearner)

@@ -9,6 +9,7 @@ then the best of its actions' rows, and of the compositions O B, where O is the 
 of another column. O never is a composed row, so no two columns can just copy each other.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +17,7 @@ from numpy.typing import NDArray
 
 from oomi_gym.numerics.compiled import _compiled, kernel
 
-
-def borrowing(f):
-    return _compiled(f, _nrt=False)
+borrowing = partial(_compiled, _nrt=False)
 
 
 ROW = np.dtype(
