@@ -1,5 +1,6 @@
 """Gymnasium environments and wrappers."""
 
+from importlib import import_module
 from inspect import signature
 from typing import Any
 
@@ -10,6 +11,7 @@ from oomi_gym.envs.base import WorldEnv
 from oomi_gym.envs.grid_map import GridMapEnv
 from oomi_gym.envs.hanoi import TowerOfHanoiEnv
 from oomi_gym.envs.keys_and_doors import KeysAndDoorsEnv
+from oomi_gym.envs.minigrid_table import MiniGridTable, is_minigrid, register_minigrid
 from oomi_gym.envs.nine_rooms import NineRoomsEnv
 from oomi_gym.envs.options import OptionsAsActions
 from oomi_gym.envs.wrappers import FactoredObservation, factored
@@ -18,6 +20,7 @@ __all__ = [
     "FactoredObservation",
     "GridMapEnv",
     "KeysAndDoorsEnv",
+    "MiniGridTable",
     "NineRoomsEnv",
     "OptionsAsActions",
     "TowerOfHanoiEnv",
@@ -25,31 +28,53 @@ __all__ = [
     "make",
 ]
 
+# An environment in a new module needs one line here: its id, ".module:Class", and its defaults.
 _REGISTERED: dict[str, tuple[str, dict[str, Any]]] = {
-    "NineRooms-v0": ("NineRooms", {}),
-    "NineRoomsStochastic-v0": ("NineRooms", {"noise": 0.05}),
-    "TowerOfHanoi-v0": ("TowerOfHanoi", {}),
-    "TowerOfHanoiStochastic-v0": ("TowerOfHanoi", {"noise": 0.4}),
-    "GridMap-v0": ("GridMap", {}),
-    "KeysAndDoors-v0": ("KeysAndDoors", {}),
+    "NineRooms-v0": (":NineRoomsEnv", {}),
+    "NineRoomsStochastic-v0": (":NineRoomsEnv", {"noise": 0.05}),
+    "TowerOfHanoi-v0": (":TowerOfHanoiEnv", {}),
+    "TowerOfHanoiStochastic-v0": (":TowerOfHanoiEnv", {"noise": 0.4}),
+    "GridMap-v0": (":GridMapEnv", {}),
+    "KeysAndDoors-v0": (".keys_and_doors:KeysAndDoorsEnv", {}),
 }
 
-for _id, (_name, _defaults) in _REGISTERED.items():
-    _has_arrays = issubclass(globals()[f"{_name}Env"], WorldEnv)
+for _id, (_path, _defaults) in _REGISTERED.items():
+    _kind: Any = load_env_creator(__name__ + _path)
+    _vector = f"{__name__}.vector:{_kind.__name__.removesuffix('Env')}VectorEnv"
     gym.register(
         _id,
-        entry_point=f"{__name__}:{_name}Env",
-        vector_entry_point=f"{__name__}.vector:{_name}VectorEnv" if _has_arrays else None,
+        entry_point=__name__ + _path,
+        vector_entry_point=_vector if issubclass(_kind, WorldEnv) else None,
         kwargs=_defaults,
     )
 
 
 def make(id: str, /, **arguments: Any) -> gym.Env:
-    """``gym.make``, with a ValueError that names the cause when the id or an argument is wrong."""
+    """Make an environment as ``gym.make`` does, but with plain errors, and MiniGrid as a table.
+
+    Args:
+        id: A Gymnasium id, or "module:id" if a module must be imported to register it.
+        **arguments: The environment's. A MiniGrid task also takes those of ``MiniGridTable``, such
+            as the layout's ``seed``.
+
+    Returns:
+        The environment. For a MiniGrid task it is a ``MiniGridTable``.
+
+    Raises:
+        ValueError: If the id or an argument is wrong, or a package is missing.
+
+    Example:
+        >>> make("TowerOfHanoi-v0", discs=2).observation_space
+        Discrete(9)
+    """
     if not isinstance(id, str):
         raise TypeError(f"an environment id must be text, not {id!r:.60}")
     try:
-        return gym.make(id, **arguments)
+        register_minigrid(id)
+        if is_minigrid(_creator(id)):
+            return MiniGridTable(id, **arguments)
+        env = gym.make(id, **arguments)
+        return MiniGridTable(env) if is_minigrid(type(env.unwrapped)) else env
     except gym.error.DependencyNotInstalled as error:
         raise ValueError(f"cannot make {id}: {error}") from error
     except (gym.error.Error, ModuleNotFoundError) as error:
@@ -65,10 +90,17 @@ def make(id: str, /, **arguments: Any) -> gym.Env:
         raise ValueError(f"cannot make {id}: {cause}") from error
 
 
+def _creator(id: str) -> Any:
+    """The class or function that makes an environment, or None if the id is not registered."""
+    module, _, name = id.rpartition(":")
+    if module:
+        import_module(module)
+    creator = gym.registry[name].entry_point if name in gym.registry else None
+    return load_env_creator(creator) if isinstance(creator, str) else creator
+
+
 def _choices(id: str) -> str:
-    spec = gym.registry.get(id.rpartition(":")[2])
-    if spec is None or spec.entry_point is None:
+    if (creator := _creator(id)) is None:
         return ""
-    creator = spec.entry_point
-    parameters = signature(load_env_creator(creator) if isinstance(creator, str) else creator)
-    return f". It takes {', '.join(parameters.parameters)}"
+    names = [name for name in signature(creator).parameters if name != "kwargs"]
+    return f". It takes {', '.join(names + ['seed', 'max_states'] * is_minigrid(creator))}"

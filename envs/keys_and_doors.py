@@ -15,9 +15,11 @@ from oomi_gym.envs.base import WorldEnv
 from oomi_gym.envs.factored_env import FactoredEnv, Observation
 from oomi_gym.envs.grid import Direction
 from oomi_gym.envs.keys_and_doors_maps import KEYS, generated, read_layout
+from oomi_gym.envs.layout import Layout, Mark
 from oomi_gym.envs.window import Window
 
 _SHIFTS = (-1, 0), (0, 1), (1, 0), (0, -1)
+_DOOR, _KEY, _GOAL = "#D55E00", "#56B4E9", "#E69F00"
 
 
 @dataclass(frozen=True)
@@ -151,10 +153,27 @@ class KeysAndDoorsEnv(FactoredEnv):
         for row, column in np.argwhere(np.isin(signs, list(KEYS + KEYS.upper()))).tolist():
             sign, left, top = str(signs[row, column]), (column + 1) * side, (row + 1) * side
             if sign.isupper():
-                pen.rectangle((left, top, left + side - 1, top + side - 1), fill="#D55E00")
+                pen.rectangle((left, top, left + side - 1, top + side - 1), fill=_DOOR)
             ink = "white" if sign.isupper() else "black"
             pen.text((left + side / 2, top + side / 2), sign, ink, font, anchor="mm")
         return np.array(image)
+
+    def state_layout(self, observation: Any) -> Layout:
+        """The map of the states with the same keys as this one, for ``oomi_gym.pictures``."""
+        signs = self._view([self.goal, *observation[1:]])
+        signs[tuple(self.cells[self.goal])] = "G"
+        marks = [
+            Mark(column, row, sign, _GOAL if sign == "G" else _KEY if sign.islower() else _DOOR)
+            for (row, column), sign in np.ndenumerate(signs)
+            if sign not in "#.S"
+        ]
+        is_open = ~np.isin(signs[~self.walls], list(KEYS + KEYS.upper()))
+        is_open[observation[0]] = True
+        observations = np.tile(observation, (is_open.sum(), 1))
+        observations[:, 0] = np.flatnonzero(is_open)
+        held = zip(self.keys, observation[1:], strict=True)
+        facts = [f"{'with' if has else 'without'} key {key}" for key, has in held]
+        return Layout(observations, self.cells[is_open, ::-1], self.walls, marks, facts)
 
     def close(self) -> None:
         self._window.close()

@@ -35,7 +35,7 @@ class Listing:
         scenes: The arrangements of doors and objects. Two look alike if only the task's own
             memory tells them apart.
         scene_variables: The values of each variable, by scene.
-        walls: Where the walls are, by y and x.
+        walls: By y and x, the cells that hold neither an object at the start nor ever the agent.
     """
 
     successors: NDArray[np.int32]

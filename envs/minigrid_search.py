@@ -141,16 +141,17 @@ class _Search:
         names = [
             name for name in self._variables[0] if name != "memory" or len(seen) < seen.total()
         ]
-        self._watcher.restore(self._watcher.first)
         grid, shape = self._core.grid, (len(self._states), len(self._actions))
-        walls = [cell is not None and cell.type == "wall" for cell in grid.grid]
+        walls = np.ones((grid.height, grid.width), dtype=bool)
+        for x, y in {place[:2] for place in (*self._states, *self._scenes[0].items)}:
+            walls[y, x] = False
         return Listing(
             successors=np.array(self._successors, dtype=np.int32).reshape(shape),
             rewards=np.array(self._rewards).reshape(shape),
             states=np.array(self._states, dtype=np.int32),
             scenes=self._scenes,
             scene_variables={name: [each[name] for each in self._variables] for name in names},
-            walls=np.reshape(walls, (grid.height, grid.width)),
+            walls=walls,
         )
 
     def _outcomes(self, state: State, step_count: int) -> list[tuple[State, float]]:
@@ -251,23 +252,28 @@ class _LazyView(dict[str, Any]):
         return self.get(name)
 
 
+def active_wrappers(env: gym.Env[Any, Any]) -> list[Any]:
+    """The wrappers that can change what an action does or pays, innermost first."""
+    if not isinstance(env, gym.Wrapper):
+        return []
+    step = type(env).step
+    passes_on = step in (gym.Wrapper.step, gym.ObservationWrapper.step)
+    return active_wrappers(env.env) + [env] * (
+        not passes_on and not step.__module__.startswith(_RECORDERS)
+    )
+
+
 def working_copy(env: gym.Env[Any, Any], name: str) -> gym.Env[Any, Any]:
-    """A copy of ``env`` that shows nothing, with only the wrappers that can change a step."""
-    layers, bare = [], env
-    while isinstance(bare, gym.Wrapper):
-        step = type(bare).step
-        passes_on = step in (gym.Wrapper.step, gym.ObservationWrapper.step)
-        if not passes_on and not step.__module__.startswith(_RECORDERS):
-            layers.append(bare)
-        bare = bare.env
+    """A copy of ``env`` that shows nothing, with only its active wrappers."""
+    bare = env.unwrapped
     try:
-        shown = [getattr(bare, name, None) for name in ("window", "clock")]
+        shown = [getattr(bare, part, None) for part in ("window", "clock")]
         core: Any = copy.deepcopy(bare, {id(thing): None for thing in shown})
         core.render_mode, core.gen_obs = None, lambda: _LazyView(core)
         # A step that was replaced on the instance would still move the original.
         vars(core).pop("step", None)
         twin = core
-        for layer in reversed(layers):
+        for layer in active_wrappers(env):
             twin = copy.deepcopy(layer, {id(layer.env): twin, id(bare): core})
     except Exception as error:  # the user's objects may hold files or locks
         raise ValueError(f"{name} must be copied to list its states, and: {error}") from error

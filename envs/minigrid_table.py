@@ -2,6 +2,7 @@
 
 import importlib
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
@@ -14,7 +15,7 @@ from oomi_gym.core.checks import start_distribution, whole_number
 from oomi_gym.core.names import StateNames, Variables
 from oomi_gym.envs.base import chosen_state
 from oomi_gym.envs.layout import Layout
-from oomi_gym.envs.minigrid_search import list_states, working_copy
+from oomi_gym.envs.minigrid_search import active_wrappers, list_states, working_copy
 from oomi_gym.envs.transitions import Transitions
 
 MAX_STATES = 300_000
@@ -232,10 +233,9 @@ class MiniGridTable(gym.Env[int, int]):
             )
 
 
-def is_minigrid(env: Any) -> bool:
-    """Whether this is a MiniGrid environment, wrapped or not. MiniGrid need not be installed."""
-    kinds = type(getattr(env, "unwrapped", None)).__mro__
-    return any(kind.__module__ == "minigrid.minigrid_env" for kind in kinds)
+def is_minigrid(kind: Any) -> bool:
+    """Whether this is a class of MiniGrid environments. MiniGrid need not be installed."""
+    return any(base.__module__ == "minigrid.minigrid_env" for base in getattr(kind, "__mro__", ()))
 
 
 def register_minigrid(id: str) -> None:
@@ -255,7 +255,7 @@ def _made(env: Any, arguments: Mapping[str, Any]) -> gym.Env[Any, Any]:
         env = gym.make(env, **arguments)
     elif arguments:
         raise TypeError(f"{', '.join(arguments)} can only go with an id, not with an environment")
-    if not is_minigrid(env):
+    if not is_minigrid(type(getattr(env, "unwrapped", None))):
         raise TypeError(f"MiniGridTable takes a MiniGrid environment or its id, not {env!s:.80}")
     return env
 
@@ -263,10 +263,8 @@ def _made(env: Any, arguments: Mapping[str, Any]) -> gym.Env[Any, Any]:
 def _action_names(env: Any) -> list[str] | None:
     """MiniGrid's names, unless a wrapper gives the actions another meaning."""
     n_actions, own = int(env.action_space.n), env.unwrapped.actions
-    while isinstance(env, gym.Wrapper):
-        if isinstance(env, gym.ActionWrapper):
-            return None
-        env = env.env
+    if any(isinstance(layer, gym.ActionWrapper) for layer in active_wrappers(env)):
+        return None
     return [action.name for action in own][:n_actions] if n_actions <= len(own) else None
 
 
@@ -275,10 +273,13 @@ def _spec(env: gym.Env[Any, Any], seed: int, max_states: int) -> EnvSpec | None:
     inner = env.spec
     if inner is None:
         return None
+    active = {layer.class_name() for layer in active_wrappers(env)}
+    kept = tuple(wrapper for wrapper in inner.additional_wrappers if wrapper.name in active)
+    inner = replace(inner, additional_wrappers=kept)
     arguments: dict[str, Any] = {"env": inner, "seed": seed}
     known = gym.registry.get(inner.id)
     if known and not inner.additional_wrappers and known.entry_point == inner.entry_point:
-        own = {k: v for k, v in inner.kwargs.items() if v is not known.kwargs.get(k)}
+        own = {k: v for k, v in inner.kwargs.items() if repr(v) != repr(known.kwargs.get(k))}
         if inner.max_episode_steps != known.max_episode_steps:
             own["max_episode_steps"] = inner.max_episode_steps
         arguments |= {"env": inner.id, **own}
