@@ -1,11 +1,23 @@
 """One episode of a hierarchical agent, with the calls that produced it."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import gymnasium as gym
+from gymnasium.spaces import Discrete
 
+from oomi_gym.core.checks import whole_number
+from oomi_gym.core.names import label_at
+from oomi_gym.problems.layers import table_holder, wrappers_of
+from oomi_gym.problems.naming import names_of
 from oomi_gym.rollouts import loop
+
+MOST_ACTIONS = 20
+"""The most actions on one line of an outline. A repeated one counts once."""
+MOST_LETTERS = 160
+"""The longest name of a state in an outline."""
 
 
 class Call(NamedTuple):
@@ -17,18 +29,55 @@ class Call(NamedTuple):
     stop: int
 
 
+class Names:
+    """What an agent's problem, or else its environment, calls states and actions."""
+
+    def __init__(self, agent: Any = None, env: gym.Env[Any, Any] | None = None) -> None:
+        self._problem = getattr(agent, "problem", None) or getattr(agent, "mdp", None)
+        self._states = self._actions = None
+        self._first_state = self._first_action = 0
+        if env is None or not isinstance(env.action_space, Discrete):
+            return
+        self._first_action, space = int(env.action_space.start), env.observation_space
+        holder = table_holder(env)
+        is_as_held = space is holder.observation_space and env.action_space is holder.action_space
+        if isinstance(space, Discrete) and is_as_held and not _is_mapped(env):
+            own = names_of(holder, int(space.n), int(env.action_space.n))
+            self._states, self._actions = own["state_names"], own["action_names"]
+            self._first_state = int(space.start)
+
+    def action(self, action: Any) -> str:
+        """The name of one of the environment's actions, or its number."""
+        names = self._actions or getattr(self._problem, "action_names", None)
+        return one_line(
+            str(action) if names is None else label_at(names, action - self._first_action)
+        )
+
+    def state(self, observation: Any) -> str:
+        """The name of the state that an observation shows, or else its number."""
+        if self._states is not None:
+            return one_line(label_at(self._states, observation - self._first_state))
+        if hasattr(self._problem, "state_label"):
+            problem: Any = self._problem
+            return one_line(problem.state_label(problem.codec.state(observation)))
+        return one_line(str(observation))
+
+
 @dataclass(frozen=True)
 class Trace:
-    """An episode.
+    """An episode, with the options that were running in it.
 
     Attributes:
+        steps: Its transitions.
         stacks: The running options at each step, outermost first.
         calls: In the order in which they were made, so each caller comes before its callees.
+        names: Its methods ``state(observation)`` and ``action(action)`` give their names as text.
     """
 
     steps: list[loop.Step]
     stacks: list[tuple[str, ...]]
     calls: list[Call]
+    names: Names = field(default_factory=Names, repr=False, compare=False)
 
     @property
     def decisions(self) -> int:
@@ -41,25 +90,59 @@ class Trace:
         return max(map(len, self.stacks), default=0)
 
     def outline(self, levels: int | None = None) -> list[str]:
-        """The tree of calls as lines of text, with the actions that each caller took itself."""
-        levels = self.depth if levels is None else levels
+        """Write out the tree of calls, with the actions that each caller took itself.
+
+        Args:
+            levels: How many levels of calls to show. By default all.
+
+        Returns:
+            Lines of text. The first names the start, and each line of actions ends with the state
+            that they led to. "north x3" stands for three steps north.
+        """
+        levels = self.depth if levels is None else whole_number(levels, "levels", 0)
         entries = [
-            (call.start, call.depth, f"{call.name}: {_span(call.start, call.stop)}")
+            (call.start, call.depth, f"{one_line(call.name)}: {_span(call.start, call.stop)}")
             for call in self.calls
             if call.depth < levels
         ]
-        starts = {call.start for call in self.calls}
-        now = 0
-        while now < len(self.steps):
-            start, stack = now, self.stacks[now]
-            now += 1
-            while now < len(self.steps) and self.stacks[now] == stack and now not in starts:
-                now += 1
-            if len(stack) <= levels:
-                actions = [str(step.action) for step in self.steps[start:now]]
-                listed = " ".join(actions if len(actions) <= 20 else [*actions[:20], "..."])
-                entries.append((start, len(stack), f"action{'s' * (len(actions) > 1)} {listed}"))
-        return ["|  " * depth + text for _, depth, text in sorted(entries)]
+        for start, stop in self._stretches():
+            if (depth := len(self.stacks[start])) <= levels:
+                arrival = self._state(self.steps[stop - 1].next_observation)
+                entries.append((start, depth, f"{self._actions(start, stop)} -> {arrival}"))
+        first = [f"start: {self._state(step.observation)}" for step in self.steps[:1]]
+        return first + ["|  " * depth + text for _, depth, text in sorted(entries)]
+
+    def _stretches(self) -> Iterator[tuple[int, int]]:
+        """The start and stop of each run of steps with no call or return inside it."""
+        calls, start = {call.start for call in self.calls}, 0
+        for now in range(1, len(self.steps) + 1):
+            if now == len(self.steps) or now in calls or self.stacks[now] != self.stacks[start]:
+                yield start, now
+                start = now
+
+    def _actions(self, start: int, stop: int) -> str:
+        listed: list[str] = []
+        for name, repeats in groupby(self.names.action(s.action) for s in self.steps[start:stop]):
+            if len(listed) == MOST_ACTIONS:
+                listed.append("...")
+                break
+            count = len(list(repeats))
+            listed.append(name if count == 1 else f"{name} x{count}")
+        return f"action{'s' * (stop - start > 1)} {', '.join(listed)}"
+
+    def _state(self, observation: Any) -> str:
+        name = self.names.state(observation)
+        return name if len(name) <= MOST_LETTERS else f"{name[: MOST_LETTERS - 3]}..."
+
+
+def one_line(text: str) -> str:
+    """A user's name for something, with line breaks and terminal codes written as escapes."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
+def _is_mapped(env: gym.Env[Any, Any]) -> bool:
+    """Whether a wrapper may give the numbers of states or actions another meaning."""
+    return any(isinstance(w, gym.ActionWrapper | gym.ObservationWrapper) for w in wrappers_of(env))
 
 
 def _span(start: int, stop: int) -> str:
@@ -74,21 +157,47 @@ def trace(
     options: dict[str, Any] | None = None,
     max_steps: int | None = None,
 ) -> Trace:
-    """Run one episode with an agent that has ``stack`` and ``resumed``, such as ``OOMIAgent``."""
+    """Run one episode, and record which options were running at each step.
+
+    Args:
+        agent: An agent that has ``stack`` and ``resumed``, such as ``OOMIAgent``.
+        env: The environment.
+        seed: Goes to ``env.reset``.
+        options: Go to ``env.reset``.
+        max_steps: Where to truncate the episode. By default at the environment's own limit.
+
+    Returns:
+        The episode.
+
+    Raises:
+        TypeError: If the agent has no stack of options.
+        ValueError: If its plan is for another environment.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from oomi_gym import OOMIAgent
+        >>> env = gym.make("TowerOfHanoi-v0", discs=2)
+        >>> episode = trace(OOMIAgent(env).plan(), env, seed=0)
+        >>> [call.name for call in episode.calls]
+        ['on(1,2)', 'on(0,1)', 'on(0,2)']
+    """
     if not (hasattr(agent, "stack") and hasattr(agent, "resumed")):
         raise TypeError(f"a {type(agent).__name__} has no stack of options to trace")
     if hasattr(agent, "check"):
         agent.check(env)
-    episode = Trace([], [], [])
-    running: list[int] = []  # places in episode.calls
-    steps = loop.steps(agent, env, seed=seed, options=options, max_steps=max_steps)
-    for now, step in enumerate(steps):
-        episode.steps.append(step)
-        episode.stacks.append(tuple(agent.stack))
+    taken: list[loop.Step] = []
+    stacks: list[tuple[str, ...]] = []
+    calls: list[Call] = []
+    running: list[int] = []  # places in calls
+    for now, step in enumerate(
+        loop.steps(agent, env, seed=seed, options=options, max_steps=max_steps)
+    ):
+        taken.append(step)
+        stacks.append(stack := tuple(agent.stack))
         del running[agent.resumed :]
-        for depth in range(len(running), len(agent.stack)):
-            running.append(len(episode.calls))
-            episode.calls.append(Call(agent.stack[depth], depth, now, now))
+        for depth in range(len(running), len(stack)):
+            running.append(len(calls))
+            calls.append(Call(stack[depth], depth, now, now))
         for place in running:
-            episode.calls[place] = episode.calls[place]._replace(stop=now + 1)
-    return episode
+            calls[place] = calls[place]._replace(stop=now + 1)
+    return Trace(taken, stacks, calls, Names(agent, env))
