@@ -1,7 +1,7 @@
 """``oomi-gym show``."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import typer
 
@@ -17,8 +17,8 @@ def show(
         Picture,
         typer.Option(
             help="values: V* over the world. option: one option. calls: an episode's calls over "
-            "time. overview: those three together. planning: APMI beside OOMI, as a GIF. episode: "
-            "a GIF with the stack of options."
+            "time. overview: as many of those three as the problem allows. planning: APMI beside "
+            "OOMI, as a GIF. episode: a GIF with the stack of options."
         ),
     ] = "overview",
     out: Annotated[
@@ -39,11 +39,8 @@ def show(
     memory_limit: MemoryLimit = None,
 ) -> None:
     """Draw values, options, calls, planning or an episode, and write the picture to a file."""
-    from matplotlib.figure import Figure
-
     from oomi_gym import pictures
-    from oomi_gym.envs import TowerOfHanoiEnv
-    from oomi_gym.pictures import layouts, saving
+    from oomi_gym.pictures import episode, layouts, overview, saving
 
     kinds = [".gif"] if picture in ("planning", "episode") else []
     out = saving.checked(out or f"{picture}{'.gif' if kinds else '.png'}", *kinds)
@@ -53,9 +50,10 @@ def show(
     if load is not None and picture == "planning":
         raise ValueError("--picture planning shows a plan being made, so it cannot --load one")
     world = environment(env, env_arg)
-    has_towers = picture == "episode" and isinstance(world.unwrapped, TowerOfHanoiEnv)
-    if picture != "calls" and not has_towers:
-        layouts.layout_of(world)  # refuse before planning
+    if picture == "episode":  # what cannot be drawn is refused before planning
+        episode.shows_own_frames(world)
+    elif chosen or picture not in ("calls", "overview"):
+        layouts.layout_of(world)
 
     if picture == "planning":
         pictures.animate_planning(world, gamma=gamma, subgoals=SUBGOALS[subgoals]).save(out)
@@ -64,19 +62,11 @@ def show(
         if picture == "episode":
             pictures.animate_episode(agent, world, seed=seed).save(out)
         else:
-            has_options = chosen or any(o.can_start.any() for o in agent.options.values())
-            if picture == "overview" and not has_options:
-                picture = "values"
-            top = ["values", "option"]
-            mosaic: Any = [top, top, ["calls"] * 2] if picture == "overview" else [[picture]]
-            size = {"overview": (13, 10), "calls": (11, 4)}.get(picture, (7, 7))
-            figure = Figure(figsize=size, layout="constrained")
-            axes = figure.subplot_mosaic(mosaic)
-            if "values" in axes:
-                pictures.plot_values(agent, world, ax=axes["values"])
-            if "option" in axes:
-                pictures.plot_option(agent, world, option, state=state, ax=axes["option"])
-            if "calls" in axes:
-                pictures.plot_calls(agent, world, seed=seed, ax=axes["calls"])
+            parts: list[str] = [picture]
+            if picture == "overview":
+                parts = (
+                    ["values", "option", "calls"] if chosen else overview.parts_for(agent, world)
+                )
+            figure = overview.figure_of(parts, agent, world, seed, name=option, state=state)
             saving.save_still(figure, out)
     print(f"wrote {out}")

@@ -9,11 +9,14 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
-from oomi_gym.envs.hanoi import TowerOfHanoiEnv
-from oomi_gym.pictures.calls import OVERALL, colours_for, drawable_episode
-from oomi_gym.pictures.layouts import layout_of
+from oomi_gym.errors import TooLargeError
+from oomi_gym.pictures.calls import MOST_STEPS, OVERALL, colours_for, first_episode, is_too_long
+from oomi_gym.pictures.layouts import Maps, NoLayoutError, layout_of, unwrapped
+from oomi_gym.pictures.painting import Painting
 from oomi_gym.pictures.saving import Gif
 from oomi_gym.pictures.style import AS_TEXT, BLUE, SKY, WALL
+from oomi_gym.problems.environment import require_single
+from oomi_gym.rollouts.trace import one_line
 
 if TYPE_CHECKING:
     from oomi_gym.agents.oomi import OOMIAgent
@@ -25,21 +28,44 @@ Scene = tuple[list[Any], Callable[[int], None]]
 
 
 def animate_episode(agent: "OOMIAgent", env: gym.Env[Any, Any], *, seed: int = 0) -> Gif:
-    """Film the episode that ``evaluate`` runs first for this seed. A long one skips steps."""
-    is_hanoi = isinstance(env.unwrapped, TowerOfHanoiEnv)
-    if not is_hanoi:
-        layout_of(env)
-    episode = drawable_episode(agent, env, seed)
-    seen = [step.observation for step in episode.steps] + [episode.steps[-1].next_observation]
-    states = [int(agent.mdp.codec.states(observation)[0][0]) for observation in seen]
-    length, colours = len(episode.steps), colours_for(agent, episode)
+    """Film an episode, with the stack of running options beside it.
 
-    figure = Figure(figsize=(7.6, 3.4 if is_hanoi else 5.4), dpi=100)
-    world, side = figure.add_axes((0.01, 0.02, 0.69, 0.96)), figure.add_axes((0.72, 0, 0.28, 0.9))
-    moving, move = (_towers if is_hanoi else _walk)(world, env, states)
+    Args:
+        agent: An agent that has planned.
+        env: Its environment. It needs a map, or a method ``frame(state)`` that returns an image.
+        seed: Fixes the episode: it is the one that ``evaluate`` runs first for this seed.
+
+    Returns:
+        The animation, in at most 256 frames. A longer episode skips steps.
+
+    Raises:
+        ValueError: If the environment has neither a map nor frames.
+        TooLargeError: If the episode has more than 50,000 steps.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from oomi_gym import OOMIAgent
+        >>> env = gym.make("TowerOfHanoi-v0", discs=2)
+        >>> animate_episode(OOMIAgent(env).plan(), env).captions[0]
+        'step 0: overall goal > on(1,2) > on(0,1)'
+    """
+    has_frames = shows_own_frames(env)
+    episode = first_episode(agent, env, seed)
+    if is_too_long(episode):
+        raise TooLargeError(f"the episode is too long to draw: the limit is {MOST_STEPS:,} steps")
+    observations = [step.observation for step in episode.steps]
+    observations.append(episode.steps[-1].next_observation)
+    seen = [unwrapped(agent, env, observation) for observation in observations]
+    length, colours = len(episode.steps), colours_for(agent, episode.calls)
+
+    first = env.unwrapped.frame(seen[0]) if has_frames else None  # type: ignore[attr-defined]
+    is_wide = first is not None and first.shape[1] > 1.5 * first.shape[0]
+    figure = Figure(figsize=(8.4, 3.4 if is_wide else 5.4), dpi=100)
+    world, side = figure.add_axes((0.01, 0.02, 0.63, 0.96)), figure.add_axes((0.66, 0, 0.34, 0.9))
+    moving, move = _frames(world, env, seen) if has_frames else _walk(world, Maps(agent, env), seen)
     side.set_axis_off()
     title = side.set_title("", loc="left")
-    lines = max(episode.depth + 1, 10 if is_hanoi else 14)
+    lines = max(episode.depth + 1, 10 if is_wide else 14)
     look: dict[str, Any] = {
         "va": "top",
         "fontsize": min(11, 32 * figure.get_figheight() / lines),
@@ -59,27 +85,46 @@ def animate_episode(agent: "OOMIAgent", env: gym.Env[Any, Any], *, seed: int = 0
                 if depth < len(stack):
                     fill, ink = colours[stack[depth]] if depth else (WALL, "white")
                     box = {"facecolor": fill, "edgecolor": "none", "pad": 2}
-                    row.set(text=stack[depth], color=ink, bbox=box)
+                    row.set(text=one_line(stack[depth]), color=ink, bbox=box)
             yield f"step {now}: {' > '.join(stack)}"
 
     return Gif(figure, [*moving, title, *rows], captions(), float(np.clip(15 / length, 0.07, 0.5)))
 
 
-def _towers(ax: Axes, env: Any, states: list[int]) -> Scene:
-    image = ax.imshow(env.unwrapped.frame(states[0]), interpolation="nearest")
+def shows_own_frames(env: gym.Env[Any, Any]) -> bool:
+    """Whether the film uses the environment's frames. A plain grid looks better with a trail."""
+    require_single(env)
+    has_frames = callable(getattr(env.unwrapped, "frame", None))
+    try:
+        layout = layout_of(env)
+    except (NoLayoutError, TooLargeError):
+        if not has_frames:
+            raise
+        return True
+    return has_frames and (layout.walls is None or bool(layout.facts))
+
+
+def _frames(ax: Axes, env: Any, seen: list[Any]) -> Scene:
+    image = ax.imshow(env.unwrapped.frame(seen[0]), interpolation="nearest")
     ax.set_axis_off()
-    return [image], lambda now: image.set_data(env.unwrapped.frame(states[now]))
+    return [image], lambda now: image.set_data(env.unwrapped.frame(seen[now]))
 
 
-def _walk(ax: Axes, env: Any, states: list[int]) -> Scene:
-    layout = layout_of(env)
-    layout.paint(ax, np.zeros(len(layout.points)), cmap=ListedColormap(["#fafafa"]))
-    layout.label(ax)
+def _walk(ax: Axes, maps: Maps, seen: list[Any]) -> Scene:
+    layouts, places = zip(*map(maps.locate, seen), strict=True)
+    points, blank = np.array(places), np.zeros(len(layouts[0].points))
+    painting = Painting(ax, layouts[0], blank, cmap=ListedColormap(["#fafafa"]))
+    distinct = {id(layout): layout for layout in layouts}
+    marks = {key: painting.label(layout) for key, layout in distinct.items()}
     (trail,) = ax.plot([], [], color=SKY, linewidth=2.5)
-    (walker,) = ax.plot([], [], "o", color=BLUE, markersize=10, markeredgecolor="white")
+    size = max(10, 0.7 * painting.unit())
+    (walker,) = ax.plot([], [], "o", color=BLUE, markersize=size, markeredgecolor="white")
 
     def move(now: int) -> None:
-        trail.set_data(*layout.points[states[: now + 1]].T)
-        walker.set_data(*layout.points[[states[now]]].T)
+        trail.set_data(*points[: now + 1].T)
+        walker.set_data(*points[[now]].T)
+        for key, texts in marks.items():
+            for text in texts:
+                text.set_visible(key == id(layouts[now]))
 
-    return [trail, walker], move
+    return [trail, walker, *(text for texts in marks.values() for text in texts)], move

@@ -1,137 +1,178 @@
-"""Where each state of an environment lies on the page."""
+"""Finding an environment's maps: its own, or one that is read off the names of its states."""
 
-from abc import ABC, abstractmethod
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
-from matplotlib.colors import ListedColormap
-from matplotlib.patheffects import withStroke
+from gymnasium.spaces import Discrete
 from numpy.typing import NDArray
 
-from oomi_gym.envs.grid import GridEnv
-from oomi_gym.envs.hanoi import TowerOfHanoiEnv
-from oomi_gym.errors import TooLargeError
-from oomi_gym.pictures.style import WALL
+from oomi_gym.envs.layout import Layout, Mark, check_drawable
 from oomi_gym.problems.environment import require_single
+from oomi_gym.problems.layers import table_holder
+from oomi_gym.problems.naming import names_of, toy_text_kind
 
-MOST_CELLS = 250_000
-MOST_DISCS = 9
-
-Floats = NDArray[np.float64]
-
-
-class Layout(ABC):
-    """A way to draw the states.
-
-    Attributes:
-        points: The x and y of each state. Neighbours are about 1 apart.
-        marks: Letters for some states.
-    """
-
-    points: Floats
-    marks: dict[int, str]
-
-    def paint(self, ax: Axes, values: Any, **style: Any) -> Any:
-        """Colour the states by ``values``. Returns the artist, which ``repaint`` takes."""
-        artist = self._artist(ax, style)
-        self.repaint(artist, values)
-        ax.set(aspect="equal", xticks=[], yticks=[])
-        ax.spines[:].set_visible(False)
-        return artist
-
-    def label(self, ax: Axes) -> list[Any]:
-        halo = [withStroke(linewidth=2.5, foreground="white")]
-        look: dict[str, Any] = {"ha": "center", "va": "center", "weight": "bold", "zorder": 6}
-        return [
-            ax.text(self.points[s, 0], self.points[s, 1], mark, path_effects=halo, **look)
-            for s, mark in self.marks.items()
-        ]
-
-    @abstractmethod
-    def repaint(self, artist: Any, values: Any) -> None: ...
-
-    @abstractmethod
-    def _artist(self, ax: Axes, style: dict[str, Any]) -> Any: ...
+MOST_HOLES_MARKED = 400
 
 
-class Cells(Layout):
-    """A grid, whose free cells are numbered row by row."""
-
-    def __init__(self, walls: NDArray[np.bool_], marks: dict[int, str]) -> None:
-        self.walls, self.marks = np.pad(walls, 1, constant_values=True), marks
-        self.points = np.argwhere(~walls)[:, ::-1].astype(np.float64)
-
-    def repaint(self, artist: Any, values: Any) -> None:
-        image = np.zeros(self.walls.shape)
-        image[~self.walls] = values
-        artist.set_data(image)
-
-    def _artist(self, ax: Axes, style: dict[str, Any]) -> Any:
-        height, width = self.walls.shape
-        place: dict[str, Any] = {"extent": (-1.5, width - 1.5, height - 1.5, -1.5)}
-        place["interpolation"] = "nearest"
-        artist = ax.imshow(np.zeros(self.walls.shape), **place, **style)
-        walls = np.ma.masked_array(self.walls, ~self.walls)
-        ax.imshow(walls, cmap=ListedColormap([WALL]), **place)
-        return artist
+class NoLayoutError(ValueError):
+    """The environment does not say where its states lie."""
 
 
-class Sierpinski(Layout):
-    """Hanoi's states as small triangles, which touch where one move joins them."""
-
-    CORNERS = np.array([[0, 0], [0.5, np.sqrt(0.75)], [1, 0]])
-
-    def __init__(self, env: TowerOfHanoiEnv) -> None:
-        pegs = env.world.factors(np.arange(env.n_states))
-        states = np.arange(env.n_states)
-        corner_of = np.tile(np.arange(3), (env.n_states, 1))  # by state and peg
-        self.points = np.zeros((env.n_states, 2))
-        for disc in reversed(range(env.discs)):
-            corner = corner_of[states, pegs[:, disc]]
-            self.points += 2**disc * self.CORNERS[corner]
-            corner_of = (-corner_of - corner[:, None]) % 3  # the other two pegs change places
-        self.marks = {env.world.start: "S", env.goal: "G"}
-
-    def repaint(self, artist: Any, values: Any) -> None:
-        artist.set_array(np.asarray(values, dtype=np.float64))
-
-    def _artist(self, ax: Axes, style: dict[str, Any]) -> Any:
-        shapes = self.points[:, None] + self.CORNERS - self.CORNERS.mean(axis=0)
-        artist = PolyCollection(list(shapes), edgecolors="face", linewidths=0.4, **style)
-        ax.add_collection(artist)
-        ax.autoscale_view()
-        return artist
-
-
-def layout_of(env: gym.Env[Any, Any]) -> Layout:
-    """The layout of Nine Rooms, a map, Hanoi, FrozenLake or CliffWalking."""
+def layout_of(env: gym.Env[Any, Any], observation: Any = None) -> Layout:
+    """The map around an observation of the unwrapped environment, by default its first one."""
     require_single(env)
-    core: Any = env.unwrapped
-    if isinstance(core, TowerOfHanoiEnv):
-        _check_size(core.discs, MOST_DISCS, "discs")
-        return Sierpinski(core)
-    if isinstance(core, GridEnv):
-        _check_size(core.world.floor.shape[0] * core.world.floor.shape[1], MOST_CELLS, "cells")
-        return Cells(core.walls, {core.world.start: "S", core.goal: "G"})
-    kinds = {kind.__name__ for kind in type(core).__mro__}
-    if "FrozenLakeEnv" in kinds:
-        _check_size(core.desc.size, MOST_CELLS, "cells")
-        shown = b"SGH" if core.desc.size <= 400 else b"SG"
-        marks = {s: sign.decode() for s, sign in enumerate(core.desc.ravel()) if sign in shown}
-        return Cells(np.zeros(core.desc.shape, dtype=bool), marks)
-    if "CliffWalkingEnv" in kinds:
-        marks = {int(core.start_state_index): "S", int(np.prod(core.shape)) - 1: "G"}
-        return Cells(np.zeros(core.shape, dtype=bool), marks)
-    raise ValueError(
-        f"{core.spec.id if core.spec else type(core).__name__} has no known layout, so its states "
-        "cannot be drawn. Nine Rooms, maps, Hanoi, FrozenLake and CliffWalking have one. The "
-        "picture of an episode's calls needs none"
-    )
+    core = table_holder(env)
+    if observation is None:
+        observation = getattr(core.observation_space, "start", None)
+    if callable(getattr(core, "state_layout", None)):
+        return _checked(core.state_layout(observation))
+    layout = _from_variables(core, observation)
+    if layout is None:
+        raise NoLayoutError(
+            f"{core.spec.id if core.spec else type(core).__name__} has no known layout, so its "
+            "states cannot be drawn. Give it a method state_layout, or states with the variables "
+            "row and column. The picture of an episode's calls needs no layout"
+        )
+    decorate = _TOY_TEXT.get(getattr(toy_text_kind(core), "__name__", ""))
+    return layout if decorate is None else decorate(layout, core, observation)
 
 
-def _check_size(size: int, limit: int, unit: str) -> None:
-    if size > limit:
-        raise TooLargeError(f"{size:,} {unit} are too large to draw: the limit is {limit:,}")
+def has_table(agent: Any) -> bool:
+    """Whether the agent planned on a table, so that its values and options are arrays by state."""
+    return getattr(agent, "expected_length", None) is None
+
+
+def unwrapped(agent: Any, env: gym.Env[Any, Any], observation: Any) -> Any:
+    """What the unwrapped environment shows when the agent gets this observation."""
+    space = table_holder(env).observation_space
+    if not isinstance(space, Discrete) or env.observation_space is space:
+        return observation
+    return agent.mdp.codec.state(observation) + int(space.start)
+
+
+class Maps:
+    """The maps of an environment, looked up by the observations that an agent gets from it."""
+
+    def __init__(self, agent: Any, env: gym.Env[Any, Any]) -> None:
+        self.first = layout_of(env)
+        agent.check(env)
+        self._agent, self._env = agent, env
+        space = table_holder(env).observation_space
+        self._offset = int(space.start) if isinstance(space, Discrete) else None
+        self._found: dict[bytes, tuple[Layout, int]] = {}
+        self._note(self.first)
+
+    def unwrapped(self, observation: Any) -> Any:
+        """What the unwrapped environment shows when the agent gets this observation."""
+        return unwrapped(self._agent, self._env, observation)
+
+    def locate(self, observation: Any) -> tuple[Layout, NDArray[Any]]:
+        """The map that holds an observation of the unwrapped environment, and its point there."""
+        key = _key(observation)
+        if key not in self._found:
+            self._note(layout_of(self._env, observation))
+        if key not in self._found:
+            raise ValueError(f"state_layout({observation}) does not hold that observation")
+        layout, place = self._found[key]
+        return layout, layout.points[place]
+
+    def states(self, layout: Layout) -> NDArray[np.int64]:
+        """The table's number for each state on a map."""
+        if self._offset is None:
+            return self._agent.mdp.codec.states(layout.observations)[0]
+        return layout.observations - self._offset
+
+    def at_state(self, state: int) -> tuple[Layout, NDArray[Any]]:
+        """As ``locate``, for the table's number of a state."""
+        if self._offset is not None:
+            return self.locate(state + self._offset)
+        codec = self._agent.mdp.codec
+        return self.locate(state // codec.weights % codec.sizes)
+
+    def values(self, layout: Layout) -> NDArray[np.float64]:
+        """V* of each state on a map."""
+        if has_table(self._agent):
+            return self._agent.values[self.states(layout)]
+        return np.array([self._agent.value(one) for one in layout.observations])
+
+    def _note(self, layout: Layout) -> None:
+        rows = np.asarray(layout.observations, dtype=np.int64).reshape(len(layout.points), -1)
+        self._found.update({row.tobytes(): (layout, place) for place, row in enumerate(rows)})
+
+
+def _key(observation: Any) -> bytes:
+    return np.asarray(observation, dtype=np.int64).tobytes()
+
+
+def _checked(layout: Any) -> Layout:
+    if not isinstance(layout, Layout):
+        raise TypeError(f"state_layout must return a Layout, not {layout!r:.60}")
+    observations, points = np.asarray(layout.observations), np.asarray(layout.points)
+    if points.shape != (len(observations), 2) or not len(points):
+        raise ValueError(
+            f"a Layout needs an x and a y for each of its {len(observations)} observations, but "
+            f"its points have the shape {points.shape}"
+        )
+    walls = None if layout.walls is None else np.asarray(layout.walls, dtype=bool)
+    if walls is not None:
+        check_drawable(walls.size)
+        if (
+            walls.ndim != 2
+            or (np.clip(points // 1, 0, np.subtract(walls.shape[::-1], 1)) != points).any()
+        ):
+            raise ValueError(
+                f"a Layout's points must be the (column, row) of cells in its walls, which have "
+                f"the shape {walls.shape}"
+            )
+    return layout._replace(observations=observations, points=points, walls=walls)
+
+
+def _from_variables(core: Any, observation: Any) -> Layout | None:
+    """A grid, if the states have a row and a column. A cell that no state has is a wall."""
+    states, actions = core.observation_space, core.action_space
+    if not isinstance(states, Discrete) or not isinstance(actions, Discrete):
+        return None
+    variables = names_of(core, int(states.n), int(actions.n))["variables"]
+    if variables is None or any(variables.labels.get(name, ()) is not None for name in _AXES):
+        return None
+    points = np.stack([variables[name] for name in _AXES], axis=1)
+    width, height = (points.max(axis=0) + 1).tolist()
+    check_drawable(width * height)
+    walls = np.ones((height, width), dtype=bool)
+    walls[points[:, 1], points[:, 0]] = False
+    alike, facts = np.ones(len(points), dtype=bool), []
+    for name in variables:
+        if name not in _AXES:
+            values = variables[name]
+            alike &= values == (value := values[observation - states.start])
+            facts.append(f"{name} {variables.label(name, value)}")
+    return Layout(np.flatnonzero(alike) + states.start, points[alike], walls, facts=facts)
+
+
+def _frozen_lake(layout: Layout, core: Any, observation: int) -> Layout:
+    shown = b"SGH" if core.desc.size <= MOST_HOLES_MARKED else b"SG"
+    signs = np.ndenumerate(core.desc)
+    return layout._replace(marks=[Mark(x, y, s.decode()) for (y, x), s in signs if s in shown])
+
+
+def _cliff_walking(layout: Layout, core: Any, observation: int) -> Layout:
+    row, last = core.shape[0] - 1, core.shape[1] - 1
+    return layout._replace(marks=[Mark(0, row, "S"), Mark(last, row, "G")])
+
+
+def _taxi(layout: Layout, core: Any, observation: int) -> Layout:
+    _, _, passenger, destination = core.decode(observation)
+    colours = "red", "green", "yellow", "blue"
+    marks = [
+        Mark(x, y, "P" if stand == passenger else "D" if stand == destination else " ", colour)
+        for stand, ((y, x), colour) in enumerate(zip(core.locs, colours, strict=True))
+    ]
+    bars = np.argwhere(core.desc[1:-1, 2:-1:2] == b"|").tolist()
+    fences = [((x + 0.5, y - 0.5), (x + 0.5, y + 0.5)) for y, x in bars]
+    return layout._replace(marks=marks, fences=fences)
+
+
+_AXES = "column", "row"
+_TOY_TEXT = {"FrozenLakeEnv": _frozen_lake, "CliffWalkingEnv": _cliff_walking, "TaxiEnv": _taxi}
+"""What to add to the maps of Gymnasium's own environments, which cannot be given a method."""

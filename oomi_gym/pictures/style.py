@@ -15,6 +15,7 @@ AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float]) -> Axes:
+    """The given axes, or those of a new pyplot figure of this size in inches."""
     if ax is None:
         from matplotlib import pyplot
 
@@ -24,10 +25,18 @@ def axes_or_new(ax: Axes | None, size: tuple[float, float]) -> Axes:
     return ax
 
 
+def size_in_points(ax: Axes) -> tuple[float, float]:
+    """The width and height that the axes may fill, in the unit of font sizes."""
+    box, whole, scale = ax.get_position(original=True), ax.figure.bbox, 72 / ax.figure.dpi
+    return scale * box.width * whole.width, scale * box.height * whole.height
+
+
+def ink_on(fill: Any) -> str:
+    """Black or white, whichever reads better on this RGB colour."""
+    return "black" if np.dot(fill[:3], [0.3, 0.59, 0.11]) > 0.48 else "white"
+
+
 def option_colours(names: Sequence[str]) -> dict[str, tuple[Any, str]]:
     """A fill and an ink for each name, in order: by disc in Hanoi, and by level in Nine Rooms."""
-    places = np.linspace(0.97, 0.15, len(names))
-    return {
-        name: (colormaps["viridis"](place), "black" if place > 0.55 else "white")
-        for name, place in zip(names, places, strict=True)
-    }
+    fills = map(colormaps["viridis"], np.linspace(0.97, 0.15, len(names)))
+    return {name: (fill, ink_on(fill)) for name, fill in zip(names, fills, strict=True)}

@@ -1,5 +1,6 @@
 """Planning sweep by sweep: APMI beside OOMI."""
 
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any
@@ -7,12 +8,14 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from oomi_gym import paper
 from oomi_gym.agents.oomi import OOMIAgent
 from oomi_gym.algebra.sweep import Sweep
 from oomi_gym.errors import TooLargeError
-from oomi_gym.pictures.layouts import Floats, layout_of
+from oomi_gym.pictures.layouts import Maps, layout_of
+from oomi_gym.pictures.painting import Painting
 from oomi_gym.pictures.saving import Gif
 from oomi_gym.pictures.values import scale_for, scale_label
 
@@ -30,14 +33,34 @@ def animate_planning(
     gamma: float | None = None,
     subgoals: Mapping[str, Any] | str | None = None,
 ) -> Gif:
-    """Show which states have their value after each sweep of the paper's synchronous algorithms.
+    """Show which states have their value after each sweep of two of the paper's algorithms.
 
-    Later frames skip more and more sweeps.
+    A sweep updates every state once. APMI plans with single actions, and OOMI with options. Later
+    frames skip more and more sweeps. Of a world with several maps, the one at the start is shown.
+
+    Args:
+        env: An environment that has a table and a map.
+        gamma: The discount. By default the environment's own, or else 0.99.
+        subgoals: As for ``OOMIAgent``.
+
+    Returns:
+        The animation.
+
+    Raises:
+        ValueError: If the environment has no map.
+        TooLargeError: If it has more than 20,000 states.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> animate_planning(gym.make("TowerOfHanoi-v0", discs=3)).captions[-1]
+        'APMI: done in 7 sweeps; OOMI: done in 4 sweeps'
     """
-    layout = layout_of(env)
-    if len(layout.points) > MOST_STATES:
+    layout_of(env)
+    space = env.unwrapped.observation_space
+    n_states = math.prod(np.ravel(getattr(space, "n", getattr(space, "nvec", 0))).tolist())
+    if n_states > MOST_STATES:
         raise TooLargeError(
-            f"{len(layout.points):,} states are too large to animate: the limit is {MOST_STATES:,}"
+            f"{n_states:,} states are too large to animate: the limit is {MOST_STATES:,}"
         )
     agent = OOMIAgent(env, gamma=gamma, subgoals=subgoals).plan(progress=False)
     arrivals = {"APMI": _arrivals(paper.apmi, agent), "OOMI": _arrivals(paper.oomi, agent)}
@@ -47,24 +70,24 @@ def animate_planning(
         growth = THEN_FASTER_BY if numbers[-1] >= EVERY_SWEEP_UP_TO else 1
         numbers.append(min(max(numbers[-1] + 1, int(growth * numbers[-1])), max(last.values())))
 
-    figure, style = (
-        Figure(figsize=(9.6, 4.6), dpi=100, layout="constrained"),
-        scale_for(agent.values),
-    )
+    maps = Maps(agent, env)
+    layout, _ = maps.at_state(int(agent.mdp.start.argmax()))
+    states, values = maps.states(layout), maps.values(layout)
+    figure, style = Figure(figsize=(9.6, 4.6), dpi=100, layout="constrained"), scale_for(values)
     panels = figure.subplots(1, 2)
-    painted = [layout.paint(ax, agent.values, **style) for ax in panels]
+    painted = [Painting(ax, layout, values, **style) for ax in panels]
     titles = [ax.set_title(name) for ax, name in zip(panels, arrivals, strict=True)]
-    label = f"{scale_label(style)}, once within {CLOSE:.0%} of V*"
-    figure.colorbar(painted[0], ax=panels, shrink=0.85, label=label)
+    label = f"{scale_label(style['norm'])}, once within {CLOSE:.0%} of V*"
+    figure.colorbar(painted[0].artist, ax=panels, shrink=0.85, label=label)
     moving = [artist for ax in panels for artist in (*ax.images, *ax.collections)]
-    moving += [text for ax in panels for text in layout.label(ax)]
+    moving += [text for painting in painted for text in painting.label()]
 
     def captions() -> Iterator[str]:
         for number in numbers:
-            for (name, sweeps), artist, title in zip(
+            for (name, sweeps), painting, title in zip(
                 arrivals.items(), painted, titles, strict=True
             ):
-                layout.repaint(artist, np.where(sweeps <= number, agent.values, np.nan))
+                painting.repaint(np.where(sweeps[states] <= number, values, np.nan))
                 done = number >= last[name]
                 title.set_text(
                     f"{name}: done in {last[name]} sweeps" if done else f"{name}: sweep {number}"
@@ -78,7 +101,7 @@ class _AllClose(Exception):
     pass
 
 
-def _arrivals(algorithm: Any, agent: OOMIAgent) -> Floats:
+def _arrivals(algorithm: Any, agent: OOMIAgent) -> NDArray[np.float64]:
     """By state, the sweep from which on its value is close to V*."""
     exact, sweeps = agent.values, np.zeros(agent.mdp.n_states)
     finite = np.isfinite(exact)
