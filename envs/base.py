@@ -63,7 +63,18 @@ class TabularEnv(gym.Env[int, int]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[int, dict[str, Any]]:
-        """Start an episode, from ``options["state"]`` if it is given."""
+        """Start an episode.
+
+        Args:
+            seed: Seeds the noise.
+            options: ``{"state": s}`` starts from state s.
+
+        Returns:
+            The state, and ``info``.
+
+        Raises:
+            ValueError: If there is no such state.
+        """
         chosen = chosen_state(options)
         if chosen is not None:
             chosen = whole_number(chosen, "state", 0, self.n_states - 1)
@@ -78,7 +89,17 @@ class TabularEnv(gym.Env[int, int]):
         return self.s, self._arrive()
 
     def step(self, action: Any) -> tuple[int, float, bool, bool, dict[str, Any]]:
-        """Draw one transition from ``P``."""
+        """Draw one transition from ``P``.
+
+        Args:
+            action: The action's number.
+
+        Returns:
+            The next state, the reward, terminated, truncated, and ``info``.
+
+        Raises:
+            ValueError: If there is no such action.
+        """
         if type(action) is np.int64:
             action = int(action)
         if type(action) is not int or not 0 <= action < self._n_actions:

@@ -313,7 +313,16 @@ class TabularMDP:
         return float(self.start[starts] @ values[starts])
 
     def can_follow(self, state: int, action: int, successor: int) -> bool:
-        """Whether an episode can go on in ``successor`` after this action."""
+        """Whether an episode can go on in a given state after an action.
+
+        Args:
+            state: Where the action is taken.
+            action: The action.
+            successor: The state asked about.
+
+        Returns:
+            True if some transition leads there without ending the episode.
+        """
         row = state * self.n_actions + action
         span = slice(self.indptr[row], self.indptr[row + 1])
         outcomes = zip(self.successors[span].tolist(), self.ends[span].tolist(), strict=True)

@@ -142,3 +142,8 @@ def test_a_hole_is_no_success():
     result = evaluate(OOMIAgent(env).plan(), env, episodes=50, seed=0)
     assert 0 < result.successes.sum() < 50
     assert np.array_equal(result.successes, result.returns == 1)
+
+
+def test_fingerprints_stay_as_saved_plans_know_them():
+    for name, begins in ("Taxi-v4", "a9fcf3ee85728db7"), ("FrozenLake-v1", "26fed3475a1362f8"):
+        assert TabularMDP.from_env(gym.make(name)).fingerprint.startswith(begins)
