@@ -42,9 +42,11 @@ def scratch(layers: Sequence[Any], bypassed: Sequence[Any]) -> Iterator[str | No
     try:
         for layer, original in zip(layers, originals, strict=True):
             attributes = dict(original)
-            for name in sorted(original.keys() - _NEVER_CHANGED, key=lambda name: name != "P"):
+            if isinstance(table := getattr(type(layer), "P", None), dict | list):
+                attributes.setdefault("P", table)
+            for name in sorted(attributes.keys() - _NEVER_CHANGED, key=lambda name: name != "P"):
                 try:
-                    attributes[name] = _copied(name, original[name], memo)
+                    attributes[name] = _copied(name, attributes[name], memo)
                 except Exception as error:  # the user's objects may hold files, locks or windows
                     if "pygame" in str(error):
                         attributes[name] = None

@@ -48,6 +48,7 @@ class Tally:
     def __init__(self, mdp: "TabularMDP") -> None:
         self._mdp = mdp
         self._rows: dict[int, Row] = {}
+        self._noise = 1e-12 * min(1.0, np.abs(mdp.rewards).max())  # rounding in a reward of 0
         rows = mdp.transition_rows()
         still = (mdp.successors == rows // mdp.n_actions) & (mdp.rewards == 0)
         if mdp.available is not None:
@@ -62,7 +63,9 @@ class Tally:
         """Count a step to a listed successor, and say whether its reward is listed too."""
         seen = self._row(row)
         for i, (listed, paid) in enumerate(seen.outcomes):
-            if listed == successor and math.isclose(paid, reward, rel_tol=1e-6):
+            if listed == successor and math.isclose(
+                paid, reward, rel_tol=1e-6, abs_tol=self._noise
+            ):
                 seen.counts[i] += 1
                 seen.excesses.append(0.0)
                 return True

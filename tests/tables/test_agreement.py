@@ -83,6 +83,26 @@ def test_p_may_list_the_mean_of_a_random_reward():
         read(noisy(1))
 
 
+def test_rounding_in_a_reward_is_no_difference():
+    shown, real = (edited(corridor(), 0, 1, [(1, 1, r, False)]) for r in (0.1 + 0.2 - 0.3, 0))
+    assert read(Lying(shown, real)).n_states == 5
+
+
+def test_a_table_that_the_class_holds_is_left_as_it_was():
+    class Shared(Own):
+        P = corridor()
+
+        def reset(self, *, seed=None, options=None):
+            self.P[1][0] = [(1.0, 3, -1.0, False)]
+            return super().reset(seed=seed)
+
+    env = Shared(None, 5, 2)
+    del env.P
+    with pytest.raises(ValueError, match="reset changes P"):
+        read(env)
+    assert corridor() == Shared.P
+
+
 def test_ways_to_end_that_are_worth_the_same_agree():
     read(Lying(edited(corridor(), 3, 1, [(1, 4, -1, False)]), corridor()))
     read(Lying(edited(corridor(), 3, 1, [(1, 0, -1, True)]), corridor()))
