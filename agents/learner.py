@@ -82,7 +82,8 @@ class OOMILearner(TabularLearner):
         self._plan: tabular.Plan | None = None
         self._planned_at = -1
 
-    @wraps(__init__, assigned=())  # so that the class shows the signature of __init__
+    # The decorator makes the class show the signature of __init__.
+    @wraps(__init__, assigned=())  # type: ignore[misc]
     def __new__(cls, *given: Any, factored: bool = False, **settings: Any) -> Any:
         if not factored:
             return super().__new__(cls)

@@ -1,10 +1,12 @@
-"""Choose each learner's settings on an equal budget: ``python benchmarks/tune.py``.
+"""Choose each learner's settings on an equal budget: ``python benchmarks/tune.py [NAME ...]``.
 
 Every learner gets six candidates, on three problems, with two seeds that no reported run uses. A
-candidate's score is the mean height of its learning curves, where V* counts as 1.
+candidate's score is the mean height of its learning curves, where V* counts as 1. Without
+names it tunes every learner.
 """
 
 import itertools
+import sys
 from dataclasses import replace
 from typing import Any
 
@@ -17,8 +19,12 @@ PROBLEMS = ["NineRooms-v0", "TowerOfHanoi-v0", "TowerOfHanoiStochastic-v0"]
 STEPS, SEEDS, FIRST_SEED = 30_000, 2, 1000
 
 POLICY_GRADIENT = {"learning_rate": [3e-4, 1e-3, 3e-3], "ent_coef": [0.01, 0.05]}
+Q_LEARNING = {"decay": [0.0, 0.3, 0.6], "initial_value": [0.0, 1.0]}
 GRIDS: dict[str, dict[str, list[Any]]] = {
-    "q-learning": {"decay": [0.0, 0.3, 0.6], "initial_value": [0.0, 1.0]},
+    "q-learning": Q_LEARNING,
+    "smdp-q": Q_LEARNING,
+    "intra-option-q": Q_LEARNING,
+    "oomi-td": {"decay": [0.55, 0.7, 0.85], "epsilon": [0.5, 1.0]},
     "ppo": POLICY_GRADIENT,
     "maskable-ppo": POLICY_GRADIENT,
     "ppo-options": POLICY_GRADIENT,
@@ -32,9 +38,11 @@ def height(point: dict[str, Any]) -> float:
     return float(got / best if best > 0 else best / got)
 
 
-def main() -> None:
-    for name, grid in GRIDS.items():
-        candidates = []
+def main(names: list[str]) -> None:
+    if unknown := set(names) - set(GRIDS):
+        raise SystemExit(f"no grid for {', '.join(unknown)}: choose from {', '.join(GRIDS)}")
+    for name in names or GRIDS:
+        grid, candidates = GRIDS[name], []
         for values in itertools.product(*grid.values()):
             choice = dict(zip(grid, values, strict=True))
             settings = {**ROSTER[name].settings, **choice}
@@ -52,4 +60,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:])
