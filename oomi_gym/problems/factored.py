@@ -1,7 +1,7 @@
 """A problem that is written as variables and a function, so that its states need no listing."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, fields
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,9 +13,10 @@ from oomi_gym.core.names import checked_names, label_at
 from oomi_gym.core.numbering import Numbering
 from oomi_gym.core.rules import Rules, Transitions
 from oomi_gym.envs.factored_env import FactoredEnv
-from oomi_gym.problems.environment import DEFAULT_GAMMA
+from oomi_gym.problems.environment import DEFAULT_GAMMA, discount, require_single
 from oomi_gym.problems.factored_codec import FactoredCodec
 from oomi_gym.problems.factored_table import whole_table
+from oomi_gym.problems.layers import require_unchanged
 from oomi_gym.problems.table import TabularMDP
 
 
@@ -104,6 +105,39 @@ class FactoredMDP:
     def codec(self) -> FactoredCodec:
         """Translates observations to state numbers."""
         return FactoredCodec(self.numbering, self._observed or self.numbering.names, self._numbered)
+
+    @staticmethod
+    def from_env(env: gym.Env[Any, Any], gamma: float | None = None) -> "FactoredMDP":
+        """Take the variables and transitions of Tower of Hanoi, Keys and Doors, or ``to_env()``.
+
+        Args:
+            env: The environment, with no wrappers that change it.
+            gamma: The discount. Default: the environment's own.
+
+        Returns:
+            The problem. An agent planned on it reads that environment's observations.
+
+        Raises:
+            ValueError: If the environment cannot describe itself so.
+        """
+        require_single(env)
+        core: Any = env.unwrapped
+        if not hasattr(core, "factored_form"):
+            raise ValueError(
+                f"{type(core).__name__} does not describe itself as variables. Write it as a "
+                "FactoredMDP, or plan on its table"
+            )
+        require_unchanged(env)
+        numbered = isinstance(env.observation_space, gym.spaces.Discrete)
+        form = core.factored_form() | {"gamma": discount(env, gamma), "_numbered": numbered}
+        return FactoredMDP(**form)
+
+    def reordered(self, names: list[str]) -> "FactoredMDP":
+        """The same problem with its variables in another order. Observations keep theirs."""
+        if names == self.numbering.names:
+            return self
+        variables = {name: self.variables[name] for name in names}
+        return replace(self, variables=variables, _observed=self.codec.observed.names)
 
     def is_goal(self, states: Any) -> Any:
         """Whether a state's number, or each of an array of them, has the goal's values."""

@@ -64,32 +64,42 @@ def joined(parts: list[Steps]) -> Steps:
     return Steps(*(np.concatenate([padded(a, name) for a in arrays]) for name, arrays in named))
 
 
+class Record(NamedTuple):
+    """Calls of ``transitions``: the arguments of each, and a checksum of its rule."""
+
+    states: list[int]
+    actions: list[int]
+    marks: list[int]
+
+    def difference(self, rules: Rules) -> str | None:
+        """Make the same calls of another function, and describe the first that differs."""
+        for state, action, mark in zip(*self, strict=True):
+            if mark_of(rules(state, action)) != mark:
+                return str(rules.fault(state, action, "transitions gives another answer"))
+        return None
+
+
 class Caller:
     """Calls ``transitions``, and keeps a record from which another function can be compared.
 
     Args:
         tick: Gets the number of calls now and then. It may show progress, or raise to stop.
-
-    Attributes:
-        states, actions: Each call's arguments.
-        marks: A checksum of each call's rule.
     """
 
     def __init__(self, rules: Rules, tick: Callable[[int], None]) -> None:
         self.rules, self._tick = rules, tick
-        self.states: list[int] = []
-        self.actions: list[int] = []
-        self.marks: list[int] = []
+        self.record = Record([], [], [])
 
     def rule(self, state: int, action: int) -> Rule:
-        count = len(self.states)
+        states, actions, marks = self.record
+        count = len(states)
         if count % 1024 == 1023:
             self._tick(count)
         repeats = count < ALWAYS_TWICE or count * 0.618 % 1 < 1 / THEN_ONE_IN
         rule = self.rules.twice(state, action) if repeats else self.rules(state, action)
-        self.states.append(state)
-        self.actions.append(action)
-        self.marks.append(mark_of(rule))
+        states.append(state)
+        actions.append(action)
+        marks.append(mark_of(rule))
         return rule
 
     def steps(self, origins: States, actions: NDArray[np.int64]) -> Steps:

@@ -1,1 +1,8 @@
-"""Planning without a table."""
+"""Planning without a table: options that are composed level by level, each over its own variables.
+
+Read ``levels``, then ``options``, ``solver`` and ``planner``. docs/factored.md has the method.
+"""
+
+from oomi_gym.planning.factored.result import FactoredPlan, plan
+
+__all__ = ["FactoredPlan", "plan"]

@@ -1,0 +1,149 @@
+"""A plan without a table: making one, asking it, and carrying its options over to a new goal."""
+
+import time
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from oomi_gym.core.protocols import Request
+from oomi_gym.io.progress import status
+from oomi_gym.planning.factored.models import Rows
+from oomi_gym.planning.factored.options import Options, Unlisted
+from oomi_gym.planning.factored.planner import Solution, Structure, solve, structure_of
+from oomi_gym.planning.factored.refinement import hierarchy
+from oomi_gym.planning.factored.running import FactoredOption, Running
+from oomi_gym.planning.factored.work import Work
+from oomi_gym.problems.factored import FactoredMDP
+
+
+def plan(problem: FactoredMDP, request: Request) -> "FactoredPlan":
+    """Compose options level by level, and solve the problem with them.
+
+    Raises:
+        TooLargeError: If the problem has no useful levels and too many states.
+        ConvergenceError: If no answer was reached.
+        ValueError: If ``transitions`` is at fault, or values are unbounded.
+    """
+    began = time.perf_counter()
+    with status(request.progress) as report:
+        work = Work(request, report, problem.n_states)
+        if request.reuse is None:
+            structure = structure_of(problem, work)
+        else:
+            structure = _kept(request.reuse.structure, problem)
+        start = structure.problem.numbering.state(problem.start)
+        solution = solve(structure, [start], work)
+    costs = work.sweeps, work.backups, time.perf_counter() - began
+    return FactoredPlan(structure, solution, costs, work.limit)
+
+
+def _kept(old: Structure, problem: FactoredMDP) -> Structure:
+    """The levels and plain options of another plan, provided that only the goal or start differ."""
+    if (cause := difference(old.problem, problem)) is None:
+        problem = problem.reordered(old.problem.numbering.names)
+        if problem.transitions != old.problem.transitions:
+            cause = old.record.difference(problem.rules)
+    if cause is not None:
+        raise ValueError(f"reuse: the kept plan is from another world: {cause}")
+    return replace(old, problem=problem, plain=dict(old.plain))
+
+
+def difference(old: FactoredMDP, new: FactoredMDP) -> str | None:
+    """What differs between two problems, apart from their functions, starts and goals."""
+    sizes = [dict(zip(p.numbering.names, p.numbering.sizes, strict=True)) for p in (old, new)]
+    if sizes[0] != sizes[1]:
+        name = next(n for n in sizes[0] | sizes[1] if sizes[0].get(n) != sizes[1].get(n))
+        there, here = (known.get(name, 0) for known in sizes)
+        return f"the variable {name!r} has {there} values there, and {here} here"
+    for what in "n_actions", "gamma":
+        if getattr(old, what) != getattr(new, what):
+            return f"{what} is {getattr(old, what)} there, and {getattr(new, what)} here"
+    return None
+
+
+class FactoredPlan:
+    """A solved ``FactoredMDP``.
+
+    Its top level holds what the start can reach. Asked about another state, it plans the top again
+    to take that in.
+
+    Attributes:
+        problem: With its variables in the order of the levels.
+        root: The overall goal's option, over that problem's state numbers.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        solution: Solution,
+        costs: tuple[int, float, float],
+        memory_limit: float,
+    ) -> None:
+        self.structure, self.solution, self.problem = structure, solution, structure.problem
+        self.sweeps, self.backups, self.seconds = costs
+        self._memory_limit = memory_limit
+        self._running: dict[tuple[Options, int], Running] = {}
+        self.root = _Root(self)
+
+    @property
+    def error_bound(self) -> float:
+        return self.solution.error_bound
+
+    @cached_property
+    def options(self) -> dict[str, FactoredOption]:
+        """Every option that can start somewhere, from the lowest level up."""
+        found = {}
+        for options in list(hierarchy(self.solution.root).values())[:0:-1]:
+            for index in np.flatnonzero(options.models.can_start.any(axis=1)).tolist():
+                running = self.running(options, index)
+                found[running.name] = FactoredOption(running, self.problem.codec)
+        return found
+
+    def value(self, state: int) -> float:
+        return 0.0 if self.problem.is_goal(state) else float(self.model(state).rewards)
+
+    def duration(self, state: int) -> float:
+        """The expected length of an episode, or NaN if the plan has no levels."""
+        return 0.0 if self.problem.is_goal(state) else float(self.model(state).durations)
+
+    def model(self, state: int) -> Rows:
+        return self.top(state).model(state)
+
+    def top(self, state: int) -> Running:
+        """The overall goal's option, on a top level that takes in this state."""
+        try:
+            if not self.problem.is_goal(state):
+                self.solution.root.at(state)
+        except Unlisted:
+            with status() as report:
+                request = Request(memory_limit=self._memory_limit)
+                work = Work(request, report, self.problem.n_states)
+                self.solution = solve(self.structure, [*self.solution.starts, state], work)
+            self._running.clear()
+            vars(self).pop("options", None)
+        return self.running(self.solution.root, 0)
+
+    def running(self, options: Options, index: int) -> Running:
+        if (options, index) not in self._running:
+            self._running[options, index] = Running(self.problem, options, index, self.running)
+        return self._running[options, index]
+
+
+class _Root:
+    """Stays the same object when the top level is planned again."""
+
+    name = "overall goal"
+
+    def __init__(self, plan: FactoredPlan) -> None:
+        self._plan = plan
+
+    def may_start(self, state: int) -> bool:
+        return True
+
+    def choose(self, state: int) -> Any:
+        return self._plan.top(state).choose(state)
+
+    def should_stop(self, state: int) -> bool:
+        return False
