@@ -6,7 +6,7 @@ from typing import Any
 
 from oomi_gym import paper
 from oomi_gym.core.protocols import Planner
-from oomi_gym.planning import tabular
+from oomi_gym.planning import factored, tabular
 from oomi_gym.problems.table import TabularMDP
 
 PAPER_TOLERANCE = 1e-6
@@ -28,7 +28,11 @@ PLANNERS: dict[str, Planner] = {
 }
 
 
-def planner_named(method: str) -> Planner:
-    if method not in PLANNERS:
-        raise ValueError(f"method must be one of {', '.join(PLANNERS)}, not {method!r}")
-    return PLANNERS[method]
+FACTORED_PLANNERS: dict[str, Planner] = {"factored": factored.plan}
+"""Those that take a ``FactoredMDP``. The others take a ``TabularMDP``."""
+
+
+def check_method(method: str) -> None:
+    """Refuse a method that does not exist."""
+    if method not in (known := [*PLANNERS, *FACTORED_PLANNERS]):
+        raise ValueError(f"method must be one of {', '.join(known)}, not {method!r}")

@@ -10,8 +10,12 @@ from typing import TYPE_CHECKING, Any
 from oomi_gym import envs
 
 if TYPE_CHECKING:
+    from oomi_gym.agents.intra_option_q import IntraOptionQLearning
     from oomi_gym.agents.learner import OOMILearner
     from oomi_gym.agents.oomi import OOMIAgent
+    from oomi_gym.agents.q_learning import QLearning
+    from oomi_gym.agents.smdp_q import SMDPQLearning
+    from oomi_gym.agents.td import OOMITDLearner
     from oomi_gym.core.subgoals import Subgoal
     from oomi_gym.experiments import compare
     from oomi_gym.problems.factored import FactoredMDP
@@ -20,8 +24,12 @@ if TYPE_CHECKING:
 
 __all__ = [
     "FactoredMDP",
+    "IntraOptionQLearning",
     "OOMIAgent",
     "OOMILearner",
+    "OOMITDLearner",
+    "QLearning",
+    "SMDPQLearning",
     "Subgoal",
     "TabularMDP",
     "compare",
@@ -33,6 +41,10 @@ _HOMES = {
     "FactoredMDP": "problems.factored",
     "OOMIAgent": "agents.oomi",
     "OOMILearner": "agents.learner",
+    "QLearning": "agents.q_learning",
+    "SMDPQLearning": "agents.smdp_q",
+    "IntraOptionQLearning": "agents.intra_option_q",
+    "OOMITDLearner": "agents.td",
     "Subgoal": "core.subgoals",
     "TabularMDP": "problems.table",
     "compare": "experiments",

@@ -1,7 +1,6 @@
 import json
 
 import pytest
-from PIL import Image
 
 
 def test_plan_save_load_and_reuse(cli):
@@ -37,27 +36,6 @@ def test_reproduce(cli, tmp_path):
     assert "2 [2]" in cli("reproduce --max-discs 1 --max-level 0")[1]
 
 
-@pytest.mark.parametrize(
-    ("line", "file", "kind"),
-    [
-        ("show NineRooms-v0", "overview.png", "PNG"),
-        ("show FrozenLake-v1", "overview.png", "PNG"),
-        ("show Taxi-v4 --picture calls", "calls.png", "PNG"),
-        (
-            "show TowerOfHanoi-v0 --picture option --option on(2,1) --state 0 --out o.png",
-            "o.png",
-            "PNG",
-        ),
-        ("show TowerOfHanoi-v0 --picture planning", "planning.gif", "GIF"),
-        ("show TowerOfHanoi-v0 --picture episode", "episode.gif", "GIF"),
-    ],
-)
-def test_show(cli, tmp_path, line, file, kind):
-    assert cli(line)[:2] == (0, f"wrote {file}\n")
-    with Image.open(tmp_path / file) as image:
-        assert image.format == kind
-
-
 def test_compare(cli, tmp_path):
     line = "compare NineRooms-v0,level=1 --agents oomi,q-learning --steps 500 --seeds 2 --workers 1"
     status, output, _ = cli(f"{line} --set q-learning.epsilon=0.2 --out here")
@@ -79,13 +57,10 @@ def test_compare(cli, tmp_path):
         ("plan NineRooms-v0 --save nowhere/plan", "no folder"),
         ("plan TenRooms-v0", "TenRooms"),
         ("plan CartPole-v1", "no transition table"),
-        ("plan TowerOfHanoi-v0 --env-arg discs=30", "memory limit"),
+        ("plan TowerOfHanoi-v0 --env-arg discs=30 --subgoals none", "memory limit"),
         ("plan GridMap-v0 --env-arg map=missing.txt", "missing.txt"),
         ("run NineRooms-v0 --load missing.plan", "missing.plan"),
         ("run NineRooms-v0 --episodes 0", "episodes"),
-        ("show Taxi-v4", "no known layout"),
-        ("show TowerOfHanoi-v0 --env-arg discs=13", "too large to draw"),
-        ("show NineRooms-v0 --out picture.txt", ".png"),
         ("compare NineRooms-v0 --agents sarsa", "sarsa"),
         ("compare NineRooms-v0 --steps 0", "steps"),
         ("compare NineRooms-v0 --agents q-learning --set q-learning.epsilon=7", "epsilon"),

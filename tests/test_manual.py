@@ -15,6 +15,7 @@ EXAMPLES = {
     "taxi": "V* over the start states: 7.93",
     "new_goal": "goal 3280: 255 moves",
     "ppo_over_options": "1 succeeded",
+    "minigrid_door_key": "yellow door = open: steps 4-10",
     "comparison": "zigzag",
 }
 

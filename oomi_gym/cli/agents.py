@@ -2,17 +2,17 @@
 
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
 import gymnasium as gym
 
 from oomi_gym import envs
-from oomi_gym.cli.arguments import parse_pairs
+from oomi_gym.cli.arguments import Ways, parse_pairs
 
 if TYPE_CHECKING:
     from oomi_gym.agents.oomi import OOMIAgent
 
-SUBGOALS: dict[str, Any] = {"own": None, "discover": "discover", "none": {}}
+SUBGOALS: dict[str, Any] = {"own": None, "none": {}} | {way: way for way in get_args(Ways)}
 
 
 def environment(env_id: str, env_arg: list[str] | None) -> gym.Env:
@@ -39,14 +39,9 @@ def planned(
     if (method, subgoals) != ("oomi", "own"):
         raise ValueError("--method and --subgoals are for planning, and --load does not plan")
     agent = OOMIAgent.load(load, env, memory_limit=memory_limit)
-    if gamma is not None and gamma != agent.mdp.gamma:
-        raise ValueError(f"--gamma is {gamma:g}, but {load} was planned with {agent.mdp.gamma:g}")
+    if gamma is not None and gamma != agent.gamma:
+        raise ValueError(f"--gamma is {gamma:g}, but {load} was planned with {agent.gamma:g}")
     return agent
-
-
-def start_value(agent: "OOMIAgent") -> float:
-    """V*, averaged over the start states."""
-    return agent.mdp.start_value(agent.values)
 
 
 def for_json(number: float) -> float | str:

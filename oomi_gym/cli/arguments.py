@@ -23,15 +23,17 @@ Gamma = Annotated[
 Method = Annotated[
     str,
     typer.Option(
-        help="oomi, the fast planner, or one of the paper's algorithms as it states them: apmi, "
-        "aopmi, oomi-sync, oomi-beta, oomi-pi, policy-iteration."
+        help="oomi: on the table if one fits, and otherwise without. factored: without a table. Or "
+        "one of the paper's algorithms as it states them: apmi, aopmi, oomi-sync, oomi-beta, "
+        "oomi-pi, policy-iteration."
     ),
 ]
+Ways = Literal["discover", "betweenness", "eigenoptions"]
 Subgoals = Annotated[
-    Literal["own", "discover", "none"],
+    Literal["own", Ways, "none"],
     typer.Option(
-        help="own: the environment's, or discovered ones if it names none. discover: always "
-        "discovered. none: plan for the overall goal alone."
+        help="own: the environment's, or discovered ones if it names none. discover, "
+        "betweenness, eigenoptions: discovered in that way. none: plan for the overall goal alone."
     ),
 ]
 MemoryLimit = Annotated[

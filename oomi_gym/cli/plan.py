@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from oomi_gym.cli.agents import environment, for_json, planned, start_value
+from oomi_gym.cli.agents import environment, for_json, planned
 from oomi_gym.cli.arguments import AsJson, EnvArgs, EnvId, Gamma, MemoryLimit, Method, Subgoals
 from oomi_gym.io.files import writable
 
@@ -40,27 +40,31 @@ def plan(
     )
     if save is not None:
         agent.save(save)
-    mdp, value = agent.mdp, start_value(agent)
+    problem, value = agent.problem, agent.start_value
     if as_json:
         summary = {
             "env": env,
-            "method": method,
-            "states": mdp.n_states,
-            "actions": mdp.n_actions,
-            "gamma": mdp.gamma,
+            "method": agent.method,
+            "states": problem.n_states,
+            "actions": problem.n_actions,
+            "gamma": problem.gamma,
             "options": list(agent.options),
             "start_value": for_json(value),
+            "error_bound": for_json(agent.error_bound),
             "iterations": agent.iterations,
             "backups": agent.backups,
             "seconds": agent.seconds,
         }
         print(json.dumps(summary, indent=2))
         return
-    print(f"{env}: {mdp.n_states:,} states, {mdp.n_actions} actions, gamma {mdp.gamma:g}")
-    print(f"V* at the start  {value:.10g}")
+    print(
+        f"{env}: {problem.n_states:,} states, {problem.n_actions} actions, gamma {problem.gamma:g}"
+    )
+    print(f"V* at the start  {value:.13g}")
+    print(f"error bound      {agent.error_bound:.2g} of the largest value")
     print(f"options          {len(agent.options)}, and the overall goal's")
-    print(f"sweeps           {agent.iterations:,} of {method}")
-    print(f"backups          {agent.backups:,.1f} per state")
+    print(f"sweeps           {agent.iterations:,} of {agent.method}")
+    print(f"backups          {agent.backups:,.4g} per state")
     print(f"seconds          {agent.seconds:.3g}")
     if save is not None:
         print(f"saved to         {save}")

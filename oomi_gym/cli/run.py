@@ -1,11 +1,12 @@
 """``oomi-gym run``."""
 
 import json
-from typing import Annotated
+import math
+from typing import Annotated, Any
 
 import typer
 
-from oomi_gym.cli.agents import environment, for_json, planned, start_value
+from oomi_gym.cli.agents import environment, for_json, planned
 from oomi_gym.cli.arguments import (
     AsJson,
     EnvArgs,
@@ -18,6 +19,8 @@ from oomi_gym.cli.arguments import (
 )
 
 MOST_LINES = 70
+MOST_STEPS = 300_000
+"""An episode that is expected to be longer is read from the option models, and not run."""
 
 
 def run(
@@ -44,12 +47,16 @@ def run(
     agent = planned(
         world, gamma=gamma, method=method, subgoals=subgoals, memory_limit=memory_limit, load=load
     )
+    length = agent.expected_length
+    if length is not None and min(length, getattr(world.unwrapped, "max_steps", 0)) > MOST_STEPS:
+        _describe(agent, depth, as_json)
+        return
     first = trace(agent, world, seed=episode_seeds(seed, 1)[0])
     result = evaluate(agent, world, episodes=episodes, seed=seed)
     if as_json:
         arrays = "returns", "discounted_returns", "lengths", "successes"
         summary = {
-            "start_value": for_json(start_value(agent)),
+            "start_value": for_json(agent.start_value),
             **{name: getattr(result, name).tolist() for name in arrays},
             "calls": [call._asdict() for call in first.calls],
         }
@@ -65,4 +72,38 @@ def run(
     print("\n".join(first.outline(depth)))
     if depth < first.depth:
         print(f"(the top {depth} of {first.depth} levels; --depth shows more)")
-    print(f"\n{result}\nV* at the start: {start_value(agent):.10g}")
+    print(f"\n{result}\nV* at the start: {agent.start_value:.13g}")
+
+
+def _describe(agent: Any, depth: int | None, as_json: bool) -> None:
+    """Print the top of an episode's tree of calls, with the length of each."""
+    if depth is None:
+        fitting = (d for d in range(6, 0, -1) if len(agent.call_tree(levels=d)[1]) <= MOST_LINES)
+        depth = next(fitting, 1)
+    length, entries = agent.call_tree(levels=depth)
+    if as_json:
+        calls = [
+            {"name": name, "depth": level, "start": for_json(start), "stop": for_json(stop)}
+            for name, level, start, stop, is_action in entries
+            if not is_action
+        ]
+        summary = {"start_value": for_json(agent.start_value), "expected_length": for_json(length)}
+        print(json.dumps(summary | {"calls": calls}, indent=2))
+        return
+    print(f"The episode: {_steps(length)}, too long to run. From the option models:")
+    for name, level, start, stop, is_action in entries:
+        print(
+            "|  " * level + (f"action {name}" if is_action else f"{name}: {_steps(stop - start)}")
+        )
+    print(f"(the top {depth} levels; --depth shows more)")
+    if length % 1:
+        print("Under noise, each call is shown with its likeliest outcome.")
+    print(f"\nV* at the start: {agent.start_value:.13g}")
+
+
+def _steps(count: float) -> str:
+    if not math.isfinite(count):
+        return "steps without end"
+    return (
+        f"{count:,.1f} steps on average" if count % 1 else f"{count:,.0f} step{'s' * (count != 1)}"
+    )
