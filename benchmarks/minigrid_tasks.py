@@ -27,7 +27,8 @@ TASKS = [
 def succeeds_in_minigrid(id: str, actions: list[int]) -> bool:
     """Whether these actions earn a reward in a fresh environment, with no table around it."""
     env = gym.make(id)
-    env.reset(seed=0)
+    with contextlib.redirect_stdout(io.StringIO()):  # BabyAI prints the layouts it rejects
+        env.reset(seed=0)
     *_, (_, reward, terminated, _, _) = map(env.step, actions)
     return terminated and float(reward) > 0
 
@@ -58,9 +59,7 @@ def main() -> None:
     print("| task | states | listing, s | planning, s | steps | succeeds in MiniGrid |")
     print("|---|--:|--:|--:|--:|---|")
     for id in every if arguments.all else arguments.ids:
-        with contextlib.redirect_stdout(io.StringIO()):  # BabyAI prints the layouts it rejects
-            row = measure(id, arguments.max_states)
-        print(row, flush=True)
+        print(measure(id, arguments.max_states), flush=True)
 
 
 if __name__ == "__main__":

@@ -11,7 +11,8 @@ from oomi_gym.envs.base import WorldEnv
 from oomi_gym.envs.grid_map import GridMapEnv
 from oomi_gym.envs.hanoi import TowerOfHanoiEnv
 from oomi_gym.envs.keys_and_doors import KeysAndDoorsEnv
-from oomi_gym.envs.minigrid_table import MiniGridTable, is_minigrid, register_minigrid
+from oomi_gym.envs.minigrid_making import is_minigrid, register_minigrid
+from oomi_gym.envs.minigrid_table import MiniGridTable
 from oomi_gym.envs.nine_rooms import NineRoomsEnv
 from oomi_gym.envs.options import OptionsAsActions
 from oomi_gym.envs.wrappers import FactoredObservation, factored

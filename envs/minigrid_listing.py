@@ -116,6 +116,11 @@ class Listing:
             actions.append(action)
         return actions[::-1]
 
+    def fewest_steps(self) -> int:
+        """The length of the shortest episode that succeeds, or 0 if none does."""
+        nearest = np.argmax(self.states[:, 4] == OUTCOMES.index("success"))
+        return len(self.path_to(int(nearest)))
+
     def layout(self, state: int) -> Layout:
         """The map of the states with the same scene and outcome as this one."""
         alike = np.flatnonzero((self.states[:, 3:] == self.states[state, 3:]).all(axis=1))

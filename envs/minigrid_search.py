@@ -1,6 +1,5 @@
 """Listing the states of a MiniGrid layout, by trying every action of MiniGrid's own ``step``."""
 
-import copy
 import math
 from array import array
 from collections import Counter
@@ -10,6 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from oomi_gym.envs.minigrid_listing import Listing, pays_as_listed
+from oomi_gym.envs.minigrid_making import working_copy
 from oomi_gym.envs.minigrid_names import Describer, NamedState, scene_of
 from oomi_gym.envs.minigrid_snapshot import Snapshot, Watcher
 from oomi_gym.errors import TooLargeError
@@ -21,9 +21,6 @@ _SURELY_TOO_MANY = 30
 """An estimate of the number of states is acted on only if it passes the limit by this factor."""
 _MOST_WALKED = 1000
 """The most steps of the episode that is played without going back, as a check."""
-
-_RECORDERS = "gymnasium.wrappers.common", "gymnasium.wrappers.rendering", "stable_baselines3."
-"""The modules whose wrappers only record, check or limit episodes."""
 
 
 class State(NamedTuple):
@@ -239,42 +236,3 @@ class _Search:
             f"{self._name} has more states than the limit of {max_states:,}. {cause}. Choose a "
             "smaller task, or raise max_states"
         )
-
-
-class _LazyView(dict[str, Any]):
-    """MiniGrid's observation, which takes most of a step's time, made only if the task reads it."""
-
-    def __init__(self, core: Any) -> None:
-        self._core = core
-
-    def __missing__(self, name: str) -> Any:
-        self.update(type(self._core).gen_obs(self._core))
-        return self.get(name)
-
-
-def active_wrappers(env: gym.Env[Any, Any]) -> list[Any]:
-    """The wrappers that can change what an action does or pays, innermost first."""
-    if not isinstance(env, gym.Wrapper):
-        return []
-    step = type(env).step
-    passes_on = step in (gym.Wrapper.step, gym.ObservationWrapper.step)
-    return active_wrappers(env.env) + [env] * (
-        not passes_on and not step.__module__.startswith(_RECORDERS)
-    )
-
-
-def working_copy(env: gym.Env[Any, Any], name: str) -> gym.Env[Any, Any]:
-    """A copy of ``env`` that shows nothing, with only its active wrappers."""
-    bare = env.unwrapped
-    try:
-        shown = [getattr(bare, part, None) for part in ("window", "clock")]
-        core: Any = copy.deepcopy(bare, {id(thing): None for thing in shown})
-        core.render_mode, core.gen_obs = None, lambda: _LazyView(core)
-        # A step that was replaced on the instance would still move the original.
-        vars(core).pop("step", None)
-        twin = core
-        for layer in active_wrappers(env):
-            twin = copy.deepcopy(layer, {id(layer.env): twin, id(bare): core})
-    except Exception as error:  # the user's objects may hold files or locks
-        raise ValueError(f"{name} must be copied to list its states, and: {error}") from error
-    return twin

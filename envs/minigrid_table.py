@@ -1,6 +1,6 @@
 """One layout of a MiniGrid task, as an environment with a table."""
 
-import importlib
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -15,13 +15,12 @@ from oomi_gym.core.checks import start_distribution, whole_number
 from oomi_gym.core.names import StateNames, Variables
 from oomi_gym.envs.base import chosen_state
 from oomi_gym.envs.layout import Layout
-from oomi_gym.envs.minigrid_search import active_wrappers, list_states, working_copy
+from oomi_gym.envs.minigrid_making import active_wrappers, made, reset_quietly, working_copy
+from oomi_gym.envs.minigrid_search import list_states
 from oomi_gym.envs.transitions import Transitions
 
 MAX_STATES = 300_000
 """The most states that are listed, unless the caller allows more."""
-
-_ID_PREFIXES = "MiniGrid-", "BabyAI-"
 
 
 class MiniGridTable(gym.Env[int, int]):
@@ -71,16 +70,22 @@ class MiniGridTable(gym.Env[int, int]):
     ) -> None:
         self._seed = whole_number(seed, "seed", 0)
         max_states = whole_number(max_states, "max_states", 1)
-        self.env = _made(env, arguments)
+        self.env = made(env, arguments)
         core: Any = self.env.unwrapped
         self._name = core.spec.id if core.spec else type(core).__name__
         actions = self.env.action_space
         if not isinstance(actions, Discrete) or actions.start:
             raise TypeError(f"a table needs Discrete actions from 0, not {actions}")
-        self.env.reset(seed=self._seed)
+        reset_quietly(self.env, self._seed)
         self._listing = list_states(self.env, self._name, max_states, progress)
         self._state: int | None = None
         self._restart()
+        if (fewest := self._listing.fewest_steps()) > self.max_steps:
+            warnings.warn(
+                f"{self._name} needs {fewest} steps, but MiniGrid truncates it after "
+                f"{self.max_steps}, which the table does not know. Raise its max_steps",
+                stacklevel=2,
+            )
 
         self.observation_space = Discrete(self._listing.n_states)  # type: ignore[assignment]
         self.action_space = Discrete(actions.n)  # type: ignore[assignment]
@@ -201,7 +206,7 @@ class MiniGridTable(gym.Env[int, int]):
         """
         twin = working_copy(self.env, self._name)
         core: Any = twin.unwrapped
-        core.reset(seed=self._seed)
+        reset_quietly(core, self._seed)
         for action in self._listing.path_to(self._checked(state)):
             twin.step(action)
         return np.asarray(core.get_frame(core.highlight, core.tile_size, core.agent_pov))
@@ -225,39 +230,12 @@ class MiniGridTable(gym.Env[int, int]):
         return whole_number(state, "state", 0, self._listing.n_states - 1)
 
     def _restart(self) -> None:
-        self.env.reset(seed=self._seed)
+        reset_quietly(self.env, self._seed)
         if not self._listing.shows(0, self.env.unwrapped):
             raise ValueError(
                 f"no table describes {self._name}: the seed {self._seed} gave it another layout "
                 "than before. Its layout must depend on the seed of reset alone"
             )
-
-
-def is_minigrid(kind: Any) -> bool:
-    """Whether this is a class of MiniGrid environments. MiniGrid need not be installed."""
-    return any(base.__module__ == "minigrid.minigrid_env" for base in getattr(kind, "__mro__", ()))
-
-
-def register_minigrid(id: str) -> None:
-    """Import MiniGrid if the id is one of its own, so that Gymnasium knows it."""
-    if id.rpartition(":")[2].startswith(_ID_PREFIXES):
-        try:
-            importlib.import_module("minigrid")
-        except ModuleNotFoundError as error:
-            raise ValueError(
-                f"{id} needs the package minigrid: pip install 'oomi-gym[minigrid]'"
-            ) from error
-
-
-def _made(env: Any, arguments: Mapping[str, Any]) -> gym.Env[Any, Any]:
-    if isinstance(env, str | EnvSpec):
-        register_minigrid(env if isinstance(env, str) else env.id)
-        env = gym.make(env, **arguments)
-    elif arguments:
-        raise TypeError(f"{', '.join(arguments)} can only go with an id, not with an environment")
-    if not is_minigrid(type(getattr(env, "unwrapped", None))):
-        raise TypeError(f"MiniGridTable takes a MiniGrid environment or its id, not {env!s:.80}")
-    return env
 
 
 def _action_names(env: Any) -> list[str] | None:

@@ -35,7 +35,7 @@ def test_values_lie_on_their_cells_on_a_log_scale(ax):
 
 
 @pytest.mark.parametrize(
-    ("name", "marks"), [("FrozenLake-v1", "SHHHHG"), ("CliffWalking-v1", "SG")]
+    ("name", "marks"), [("FrozenLake-v1", "SHHHHG"), ("CliffWalking-v1", "SCCCCCCCCCCG")]
 )
 def test_toy_text_grids(ax, name, marks):
     agent, env = planned(name)

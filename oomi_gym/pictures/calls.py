@@ -1,7 +1,7 @@
 """An episode's calls as an icicle chart: time runs to the right, and callees hang below callers."""
 
 from collections.abc import Sequence
-from itertools import groupby
+from itertools import groupby, product
 from textwrap import wrap
 from typing import Any
 
@@ -27,11 +27,11 @@ from oomi_gym.rollouts.trace import Call, Trace, one_line, trace
 MOST_STEPS = 50_000
 SHORTEST = 1 / 500
 """In an episode that is too long to run, calls shorter than this share of it are left out."""
-MOST_ACTION_BOXES = 300
-MOST_IN_LEGEND = 12
-FONT_SIZE = 8
-LETTER = 0.6 * FONT_SIZE
-"""The width of a letter, in points."""
+MOST_ACTION_BOXES = 100
+MOST_IN_LEGEND = 6
+FONT_SIZE, SMALL_FONT_SIZE = 8, 6
+LETTER = 0.55
+"""The width of a letter, as a share of the font's size."""
 OVERALL = "overall goal"
 PALE = "#f0e9d8", "#cfe3f0", "#f3d5c0", "#d3e8d5", "#e6d5e6", "#e2e2e2", "#f5efb5", "#bfe0dd"
 """The colours of actions."""
@@ -162,26 +162,27 @@ def _draw(
     ax.add_collection(PolyCollection(boxes, facecolors=fills, edgecolors="white", linewidths=edges))
     named = set()
     for call, wide in zip(calls, widths, strict=True):
-        if wide < FONT_SIZE:
+        if wide < SMALL_FONT_SIZE:
             continue
-        for along, across, rotation in (wide, tall, 0), (tall, wide, 90):
-            if text := _fitted(one_line(call.name), along, across):
+        ways = (wide, tall, 0), (tall, wide, 90)
+        for size, (along, across, rotation) in product((FONT_SIZE, SMALL_FONT_SIZE), ways):
+            if text := _fitted(one_line(call.name), along / size, across / size):
                 x, y = (call.start + call.stop) / 2, call.depth + top + height / 2
                 look: dict[str, Any] = AS_TEXT | {
                     "color": looks[call.name][1],
                     "rotation": rotation,
                 }
-                ax.text(x, y, text, ha="center", va="center", size=FONT_SIZE, **look)
+                ax.text(x, y, text, ha="center", va="center", size=size, **look)
                 named.add(call.name)
                 break
     return named
 
 
 def _fitted(name: str, width: float, height: float) -> str:
-    """The name in lines that fit a box of this size in points, or "" if it does not fit."""
+    """The name in lines that fit a box, or "" if none do. The box is measured in font sizes."""
     letters = max(int(width / LETTER), 1)
     lines = wrap(name, letters, break_long_words=False)
-    fits = len(lines) == 1 or 1.25 * FONT_SIZE * len(lines) <= height
+    fits = 1.25 * len(lines) - 0.25 <= height
     return "\n".join(lines) if fits and all(len(line) <= letters for line in lines) else ""
 
 

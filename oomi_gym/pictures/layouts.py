@@ -158,7 +158,7 @@ def _frozen_lake(layout: Layout, core: Any, observation: int) -> Layout:
 
 def _cliff_walking(layout: Layout, core: Any, observation: int) -> Layout:
     row, last = core.shape[0] - 1, core.shape[1] - 1
-    return layout._replace(marks=[Mark(0, row, "S"), Mark(last, row, "G")])
+    return layout._replace(marks=[Mark(x, row, s) for x, s in enumerate(f"S{'C' * (last - 1)}G")])
 
 
 def _taxi(layout: Layout, core: Any, observation: int) -> Layout:

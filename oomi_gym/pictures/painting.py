@@ -116,7 +116,8 @@ def distinct_points(layout: Layout) -> tuple[NDArray[Any], NDArray[np.int64]]:
 def bounds(layout: Layout) -> tuple[NDArray[Any], NDArray[Any]]:
     """The least and the greatest x and y that are worth showing."""
     if layout.walls is None:
-        return layout.points.min(axis=0) - 1, layout.points.max(axis=0) + 1
+        margin = max(1.0, 0.03 * float(np.ptp(layout.points)))
+        return layout.points.min(axis=0) - margin, layout.points.max(axis=0) + margin
     free = np.argwhere(~layout.walls)[:, ::-1]
     return free.min(axis=0) - 0.9, free.max(axis=0) + 0.9
 

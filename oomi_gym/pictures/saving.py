@@ -20,6 +20,12 @@ LAST_FRAME_SECONDS = 2.0
 class Gif:
     """An animation. A notebook shows it as it is.
 
+    Args:
+        figure: What to film.
+        moving: The artists that change from frame to frame.
+        captions: Yields a caption for each frame, after it has changed those artists.
+        seconds: How long each frame is shown.
+
     Attributes:
         frames: Pillow images.
         captions: What each frame shows.
@@ -28,7 +34,6 @@ class Gif:
     def __init__(
         self, figure: Figure, moving: Sequence[Any], captions: Iterable[str], seconds: float
     ) -> None:
-        """Film a figure: ``captions`` changes the ``moving`` artists before it yields each time."""
         canvas = FigureCanvasAgg(figure)
         for artist in moving:
             artist.set_animated(True)
@@ -46,7 +51,15 @@ class Gif:
             self.captions.append(caption)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a .gif file."""
+        """Write the animation to a file.
+
+        Args:
+            path: The file, whose name ends in ".gif".
+
+        Raises:
+            ValueError: If it has another ending.
+            OSError: If it cannot be written.
+        """
         with atomic_write(checked(path, ".gif")) as file:
             file.write(self._encoded())
 
@@ -75,6 +88,7 @@ def checked(path: str | os.PathLike[str], *suffixes: str) -> Path:
 
 
 def save_still(figure: Figure, path: str | os.PathLike[str]) -> None:
+    """Write a .png, .svg or .pdf file."""
     target = checked(path)
     with atomic_write(target) as file:
         figure.savefig(file, format=target.suffix[1:].lower(), dpi=130, bbox_inches="tight")

@@ -63,6 +63,7 @@ def plot_values(
     else:
         values = maps.values(maps.first)
         painting = Painting(ax, maps.first, values, **scale_for(values))
+        show_only(ax, maps.first, *bounds(maps.first))
         painting.label()
     spread = " on average" * int(np.count_nonzero(agent.mdp.start) > 1)
     ax.set_title(f"V*, which is {agent.mdp.start_value(agent.values):.4g}{spread} at the start")
@@ -118,8 +119,9 @@ def _paint_stages(ax: Axes, maps: Maps, steps: list[Any]) -> Painting:
         top = (low if downward > 0 else high)[1] - downward * gap[1] / 8
         title = f"{number + 1}. {_news(stages, number)}"
         size = np.clip(1.75 * unit * pitch[0] / len(title), 5, 10)
-        ax.text(corner[0] + low[0], corner[1] + top, title, size=size, va="bottom", **AS_TEXT)
-    margin = gap * (0, 1)
+        if len(stages) > 1:
+            ax.text(corner[0] + low[0], corner[1] + top, title, size=size, va="bottom", **AS_TEXT)
+    margin = gap * (0, len(stages) > 1)
     least, most = np.min(corners, axis=0) + low, np.max(corners, axis=0) + high
     show_only(ax, stages[0], least - margin * (downward > 0), most + margin * (downward < 0))
     for painting in paintings:

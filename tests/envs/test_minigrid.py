@@ -14,6 +14,7 @@ from gymnasium.utils.env_checker import check_env
 from minigrid import wrappers
 from minigrid.core.world_object import Goal
 from minigrid.envs import EmptyEnv
+from minigrid.envs.babyai import GoToObj
 
 from oomi_gym import OOMIAgent, TabularMDP, envs, evaluate
 from oomi_gym.core.subgoals import resolved_subgoals
@@ -112,7 +113,8 @@ def test_steps_and_frames_are_minigrids(door_key):
 
 
 def test_lava_fails_and_time_runs_out():
-    env = MiniGridTable("MiniGrid-DistShift1-v0", max_steps=3)
+    with pytest.warns(UserWarning, match="needs 13 steps"):
+        env = MiniGridTable("MiniGrid-DistShift1-v0", max_steps=3)
     env.reset()
     env.step(FORWARD)
     _, reward, terminated, truncated, info = env.step(FORWARD)
@@ -270,6 +272,16 @@ def test_bad_input_is_explained(door_key, monkeypatch):
     monkeypatch.setitem(sys.modules, "minigrid", None)
     with pytest.raises(ValueError, match=r"pip install 'oomi-gym\[minigrid\]'"):
         envs.make(DOOR_KEY)
+
+
+def test_babyai_prints_nothing(capsys):
+    class Wordy(GoToObj):
+        def gen_mission(self):
+            print("Sampling rejected")
+            super().gen_mission()
+
+    MiniGridTable(Wordy(room_size=4)).reset()
+    assert capsys.readouterr().out == ""
 
 
 def test_commands_take_a_minigrid_id(cli):
