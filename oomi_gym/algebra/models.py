@@ -1,8 +1,9 @@
-"""The paper's section 3: rasps and models, composed with ``@``.
+"""Rasps and models, which compose with `@`: the paper's equations 1 and 2.
 
-A model is a reward by state and a discounted distribution over outcomes. An outcome is a state in
-which the episode goes on, or one in which it ended. The second kind is kept because a subgoal can
-be met on the last step. It passes through later models unchanged, until a value model prices it.
+A *model* says what an action, an option or a policy brings from each state: an expected reward, and
+a discounted chance of each outcome. An *outcome* is a state in which the episode goes on, or one in
+which it ended. The second kind is kept because a subgoal can be met on the last step. It passes
+through later models unchanged, until a value model gives it a value.
 """
 
 from collections.abc import Sequence
@@ -15,7 +16,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
 from oomi_gym.core.checks import ROW_SUM_TOLERANCE, first_true, whole_number
-from oomi_gym.core.subgoals import policy_matrix, state_mask, termination_vector
+from oomi_gym.core.subgoals import state_mask
 from oomi_gym.numerics import sparse_rows
 from oomi_gym.problems.table import TabularMDP
 
@@ -24,13 +25,22 @@ Floats = NDArray[np.float64]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """What an action, an option or a policy brings from each state. ``Model.of`` makes one.
+    """What an action, an option or a policy brings from each state. `Model.of` makes one.
+
+    `a @ b` is the model of doing a and then b. It can start where a can.
 
     Attributes:
-        reward: The expected discounted reward, by state.
-        outcomes: Sparse and discounted: column t for going on in t, and n + t for ending in t.
+        reward: R, the expected discounted reward, by state.
+        outcomes: Sparse discounted chances, with a row for each of the n states. Column t is for
+            going on in state t, and column n + t for ending the episode there.
         can_start: Where the model applies. Elsewhere it is the identity, and is never chosen.
         at_end: For a value model, what ending in each state is worth. Otherwise None.
+
+    Example:
+        >>> swap = Model.of([1, 2], [[0, 0.5], [0.5, 0]])  # changes the state, at a discount of 0.5
+        >>> twice = swap @ swap
+        >>> twice.reward.tolist(), twice.transition.toarray().tolist()
+        ([2.0, 2.5], [[0.25, 0.0], [0.0, 0.25]])
     """
 
     reward: Floats
@@ -40,7 +50,19 @@ class Model:
 
     @staticmethod
     def of(reward: ArrayLike, transition: Any, ending: Any = None) -> "Model":
-        """A model from R and the discounted P, dense or sparse. ``ending`` adds episodes' ends."""
+        """Build a model that can start everywhere.
+
+        Args:
+            reward: R, one number for each state.
+            transition: P, dense or sparse: the discounted chance of going on from s in t.
+            ending: Like `transition`, for ending the episode in t.
+
+        Returns:
+            The model.
+
+        Raises:
+            ValueError: If the shapes disagree, a chance is negative, or a row's sum is over 1.
+        """
         rewards = _values(reward, "reward")
         n = len(rewards)
         parts = [sp.csr_array(part, dtype=float) for part in (transition, (n, n))]
@@ -58,6 +80,7 @@ class Model:
 
     @property
     def n_states(self) -> int:
+        """The number of states."""
         return len(self.reward)
 
     @cached_property
@@ -76,45 +99,75 @@ class Model:
         common_size([self, then])
         if self.at_end is not None:
             return self
-        reward, outcomes = then._after(self.reward, self.outcomes)
+        reward, outcomes = _followed_by(self.reward, self.outcomes, then)
         return Model(reward, outcomes, self.can_start, then.at_end)
 
     def within(self, states: Any) -> "Model":
-        """The same model with this initiation set: state numbers or a mask."""
+        """Give the model an initiation set: the states in which it may start.
+
+        Args:
+            states: State numbers, or a Boolean mask.
+
+        Returns:
+            The same model in those states, and the identity elsewhere.
+
+        Raises:
+            ValueError: If there is no such state, or the mask has the wrong length.
+        """
         inside = state_mask(states, self.n_states, "initiation")
         if inside.all():
             return self
-        return _select(inside, [identity_model(self.n_states, startable=False), self])
+        return select(inside, [identity_model(self.n_states, startable=False), self])
 
     def homogeneous(self) -> Floats:
-        """The paper's dense (1 + n) × (1 + n) matrix, in which an ended episode has exited."""
+        """Write the model as the paper does, so that composing is the matrix product.
+
+        Returns:
+            The dense matrix [[1, 0], [R, P]], of side 1 + n. Ended episodes are left out of P.
+
+        Raises:
+            TooLargeError: If it would have over 200 million entries.
+        """
         n = self.n_states
         sparse_rows.check_entries((n + 1) ** 2, "the dense matrix")
         lower = np.column_stack([self.reward, self.outcomes[:, :n].toarray()])
         return np.vstack([np.eye(1, n + 1), lower])
 
-    def _after(self, reward: Floats, outcomes: sp.csr_array) -> tuple[Floats, sp.csr_array]:
-        """Some rows, followed by this model."""
-        total = reward + outcomes @ self._by_outcome()
-        if self.at_end is not None:
-            return total, sp.csr_array(outcomes.shape)
-        return total, sparse_rows.compose(outcomes, self.outcomes)
-
-    def _by_outcome(self) -> Floats:
-        at_end = np.zeros(self.n_states) if self.at_end is None else self.at_end
-        return np.concatenate([self.reward, at_end])
-
 
 @dataclass(frozen=True, eq=False)
 class Rasp:
-    """A reward and state probabilities, [r | p]: one row of a model. Rasps compare by reward."""
+    """A *reward and state probabilities*, [r | p]: one row of a model.
+
+    `rasp @ model` is where it stands after that model too. Rasps compare by their rewards.
+
+    Attributes:
+        reward: The expected discounted reward so far.
+        outcomes: One sparse row, laid out as `Model.outcomes` is.
+
+    Example:
+        >>> swap = Model.of([1, 2], [[0, 0.5], [0.5, 0]])
+        >>> after = Rasp.at(0, 2) @ swap
+        >>> after.reward, after.probabilities.tolist()
+        (1.0, [0.0, 0.5])
+    """
 
     reward: float
     outcomes: sp.csr_array
 
     @staticmethod
     def at(state: int, n_states: int) -> "Rasp":
-        """The paper's **s**: certainly in this state, with no reward yet."""
+        """Make the paper's **s**.
+
+        Args:
+            state: A state's number.
+            n_states: How many states there are.
+
+        Returns:
+            The rasp that is certainly in this state, with no reward yet.
+
+        Raises:
+            ValueError: If there is no such state.
+        """
         n = whole_number(n_states, "n_states", 1)
         place = [0], [whole_number(state, "state", 0, n - 1)]
         return Rasp(0.0, sp.csr_array(([1.0], place), shape=(1, 2 * n)))
@@ -130,7 +183,7 @@ class Rasp:
             return NotImplemented
         if (n := self.outcomes.shape[1] // 2) != model.n_states:
             raise ValueError(f"the rasp has {n} states, and the model has {model.n_states}")
-        reward, outcomes = model._after(np.array([self.reward]), self.outcomes)
+        reward, outcomes = _followed_by(np.array([self.reward]), self.outcomes, model)
         return Rasp(float(reward[0]), outcomes)
 
     def __le__(self, other: "Rasp") -> bool:
@@ -141,14 +194,36 @@ class Rasp:
 
 
 def identity_model(n_states: int, *, startable: bool = True) -> Model:
-    """I: no reward, no discount and no move."""
+    """Make the paper's **I**, which has no reward, no discount and no move.
+
+    Args:
+        n_states: How many states there are.
+        startable: Whether it may be chosen. With False it stands for an option not yet built.
+
+    Returns:
+        The model.
+
+    Raises:
+        TooLargeError: If there are over 200 million states.
+    """
     n = whole_number(n_states, "n_states", 1)
     sparse_rows.check_entries(n, "the identity model")
     return Model(np.zeros(n), sparse_rows.identity(n), np.full(n, startable))
 
 
 def value_model(values: ArrayLike, at_end: ArrayLike | None = None) -> Model:
-    """V: pays ``values`` by state and exits. An ended episode gets ``at_end``, by default 0."""
+    """Make the paper's **V**, which pays a value by state and has no outcome.
+
+    Args:
+        values: What each state is worth. It may be −inf.
+        at_end: What having ended the episode in each state is worth. By default 0.
+
+    Returns:
+        The model. The reward of `model @ V` is R + P V: the value of doing `model` first.
+
+    Raises:
+        ValueError: If a value is NaN or +inf, or the lengths differ.
+    """
     reward = _values(values, "values")
     n = len(reward)
     final = np.zeros(n) if at_end is None else _values(at_end, "at_end")
@@ -158,88 +233,59 @@ def value_model(values: ArrayLike, at_end: ArrayLike | None = None) -> Model:
 
 
 def action_models(mdp: TabularMDP) -> list[Model]:
-    """A_a for each action of a table."""
-    if not isinstance(mdp, TabularMDP):
-        raise TypeError(f"mdp must be a TabularMDP, such as from_env gives, not {mdp!r:.60}")
-    n, m = mdp.n_states, mdp.n_actions
+    """Make the paper's **A**: the model of taking one action once.
+
+    Args:
+        mdp: A table.
+
+    Returns:
+        A model for each action, with the table's discount in its outcomes. It cannot start in a
+        state where its action does not exist.
+
+    Raises:
+        TypeError: If `mdp` is not a `TabularMDP`.
+
+    Example:
+        >>> table = TabularMDP.from_arrays([[[0, 1], [1, 0]]], [[1], [2]], gamma=0.5)
+        >>> action_models(table)[0].homogeneous().tolist()
+        [[1.0, 0.0, 0.0], [1.0, 0.0, 0.5], [2.0, 0.5, 0.0]]
+    """
+    n, m = checked_table(mdp).n_states, mdp.n_actions
     columns = np.where(mdp.ends, n + mdp.successors.astype(np.int64), mdp.successors)
     entries = mdp.gamma * mdp.probabilities, columns, mdp.indptr.copy()
     rows = sp.csr_array(entries, shape=(n * m, 2 * n))
     rows.sum_duplicates()
     rows.eliminate_zeros()
-    everywhere = np.ones(n, dtype=bool)
-    return [
-        Model(mdp.expected_rewards[:, a].copy(), sparse_rows.narrowed(rows[a::m]), everywhere)
-        for a in range(m)
+    # Gains and costs that cancel must give exactly 0, or a loop of them would pay for ever.
+    sizes = np.maximum.reduceat(mdp.probabilities * np.abs(mdp.rewards), mdp.indptr[:-1])
+    is_paid = np.abs(mdp.expected_rewards) > sparse_rows.ROUNDING * sizes.reshape(n, m)
+    rewards, everywhere = np.where(is_paid, mdp.expected_rewards, 0.0), np.ones(n, dtype=bool)
+    available = np.ones((n, m), dtype=bool) if mdp.available is None else mdp.available
+    models = [
+        Model(rewards[:, a].copy(), sparse_rows.narrowed(rows[a::m]), everywhere) for a in range(m)
     ]
+    return [model.within(exists) for model, exists in zip(models, available.T, strict=True)]
 
 
-def expectation_model(policy: ArrayLike, models: Sequence[Model]) -> Model:
-    """E_π, equations 3 and 10: row s is Σ π(s, i) s M_i.
-
-    ``policy`` is a model's index for each state, or probabilities by state and model.
-    """
-    n = common_size(models)
-    weights = policy_matrix(policy, n, len(models))
-    if (weights.max(axis=1) == 1).all():
-        return _select(weights.argmax(axis=1), models)
-    parts = [sp.diags_array(column, format="csr") for column in weights.T]
-    reward, outcomes, can_start = np.zeros(n), sp.csr_array((n, 2 * n)), np.ones(n, dtype=bool)
-    for column, part, model in zip(weights.T, parts, models, strict=True):
-        part.eliminate_zeros()  # so that a reward of −inf with no weight does not count
-        reward, outcomes = reward + part @ model.reward, outcomes + part @ model.outcomes
-        can_start &= model.can_start | (column == 0)
-    return Model(reward, outcomes, np.ones(n, dtype=bool), _at_end(models)).within(can_start)
+def select(choices: NDArray[Any], models: Sequence[Model]) -> Model:
+    """The model whose row s is that of `models[choices[s]]`."""
+    rows = sparse_rows.select(choices.astype(np.int32), [arrays(model) for model in models])
+    return Model(*rows, common_at_end(models))
 
 
-def termination_model(termination: ArrayLike, model: Model) -> Model:
-    """E_β(I, M), equation 13: stop with probability β(s), or else go on by ``model``."""
-    n = common_size([model])
-    beta = np.asarray(termination)
-    if beta.dtype != bool or beta.shape != (n,):
-        beta = termination_vector(termination, n)
-    if not beta.any():
-        return model
-    if np.array_equal(beta, stops := beta == 1):
-        return _select(stops, [model, identity_model(n)])
-    either = Model(model.reward, model.outcomes, np.ones(n, dtype=bool))
-    return expectation_model(np.column_stack([beta, 1 - beta]), [identity_model(n), either])
+def arrays(model: Model) -> sparse_rows.ModelArrays:
+    """A model as the kernels take it."""
+    return sparse_rows.ModelArrays.of(model.reward, model.can_start, model.outcomes)
 
 
-def max_model(values: Sequence[Model]) -> Model:
-    """Equation 5: the highest of some value models in each state, −inf where none can start."""
-    common_size(values)
-    if (at_end := _at_end(values)) is None:
-        raise ValueError("max_model takes value models; argmax_model chooses among other models")
-    best = np.max([np.where(value.can_start, value.reward, -np.inf) for value in values], axis=0)
-    return value_model(best, at_end)
+def reward_by_outcome(model: Model) -> Floats:
+    """What the model pays after each of the 2n outcomes of an earlier one."""
+    at_end = np.zeros(model.n_states) if model.at_end is None else model.at_end
+    return np.concatenate([model.reward, at_end])
 
 
-def argmax_model(models: Sequence[Model], value: Model) -> Model:
-    """Equation 6: in each state, the row of the model M with the highest s M V."""
-    return _select(best_choices(models, value)[0], models)
-
-
-def best_choices(models: Sequence[Model], value: Model) -> tuple[NDArray[np.int32], Floats]:
-    """By state, the index of the best model that can start, and its s M V. Ties go to the first."""
-    n = common_size(models)
-    common_size([models[0], value])
-    if value.at_end is None:
-        raise ValueError("models are ranked by a value model, such as value_model makes")
-    choices, best, worth = np.full(n, -1, np.int32), np.full(n, -np.inf), value._by_outcome()
-    for index, model in enumerate(models):
-        rows = *sparse_rows.pattern(model.outcomes), model.outcomes.data
-        sparse_rows.challenge(index, model.can_start, model.reward, *rows, worth, choices, best)
-    return np.maximum(choices, 0), best
-
-
-def _select(choices: NDArray[Any], models: Sequence[Model]) -> Model:
-    parts = [(model.reward, model.outcomes, model.can_start) for model in models]
-    return Model(*sparse_rows.select(choices, parts), _at_end(models))
-
-
-def _at_end(models: Sequence[Model]) -> Floats | None:
-    """A mixture is a value model only if all its parts are."""
+def common_at_end(models: Sequence[Model]) -> Floats | None:
+    """The `at_end` of a mixture of models, which is a value model only if all its parts are."""
     finals = [model.at_end for model in models if model.at_end is not None]
     if len(finals) < len(models):
         return None
@@ -258,6 +304,23 @@ def common_size(models: Sequence[Model]) -> int:
     if len(sizes) > 1:
         raise ValueError(f"models of different sizes: {' and '.join(map(str, sizes))} states")
     return sizes[0]
+
+
+def checked_table(mdp: TabularMDP) -> TabularMDP:
+    """Refuse anything but a table."""
+    if not isinstance(mdp, TabularMDP):
+        raise TypeError(f"mdp must be a TabularMDP, such as from_env gives, not {mdp!r:.60}")
+    return mdp
+
+
+def _followed_by(
+    reward: Floats, outcomes: sp.csr_array, then: Model
+) -> tuple[Floats, sp.csr_array]:
+    with np.errstate(over="ignore"):  # penalties near the float limit add up to −inf
+        total = reward + outcomes @ reward_by_outcome(then)
+    if then.at_end is not None:
+        return total, sp.csr_array(outcomes.shape)
+    return total, sparse_rows.compose(outcomes, then.outcomes)
 
 
 def _values(given: ArrayLike, name: str) -> Floats:

@@ -1,4 +1,8 @@
-"""The algorithms that the paper names. All are called alike: see ``Algorithm``."""
+"""The algorithms that the paper names. All are called alike: see `Algorithm.__call__`.
+
+A *sweep* updates every state once for every unfinished goal, from the models of the sweep before.
+A *backup* is the update of one state for one goal.
+"""
 
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -8,19 +12,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from oomi_gym.algebra.models import (
-    Floats,
-    Model,
-    action_models,
-    best_choices,
-    expectation_model,
-)
+from oomi_gym.algebra import Model, action_models, expectation_model
+from oomi_gym.algebra.models import Floats, checked_table
+from oomi_gym.algebra.operators import best_choices
 from oomi_gym.algebra.sweep import Sweep
 from oomi_gym.core.checks import first_true, fraction
-from oomi_gym.core.subgoals import Subgoal, checked_subgoals
+from oomi_gym.core.subgoals import Subgoal, checked_subgoals, resolved_subgoals
 from oomi_gym.errors import ConvergenceError
 from oomi_gym.numerics.memory import Budget
-from oomi_gym.paper.goals import subgoal_model, true_value_model
+from oomi_gym.paper.goals import (
+    PENALTY,
+    has_huge_rewards,
+    ordinary_size,
+    search_back,
+    subgoal_model,
+    true_value_model,
+)
 from oomi_gym.paper.iteration import (
     DROPPED,
     Goal,
@@ -30,9 +37,10 @@ from oomi_gym.paper.iteration import (
     by_value,
     sweeps,
 )
-from oomi_gym.planning.tabular.finish import FAILURE_COST
-from oomi_gym.planning.tabular.graph import STOP, Graph
 from oomi_gym.problems.table import TabularMDP
+
+STOP = -1
+"""A policy's entry where its option stops."""
 
 Stage = tuple[list[Goal], Update]
 Stages = Callable[[list[Goal], Goal], Iterator[Stage]]
@@ -45,8 +53,9 @@ class Run:
     Attributes:
         values: The overall goal's values. They are V* if the base set has the actions.
         models: Each subgoal's option model.
-        sweeps: The last of which changed nothing.
-        backups: Rows backed up, per state.
+        sweeps: How many it took, including the last, which changed nothing.
+        backups: How many it made, per state.
+        seconds: How long it took.
         policy: A greedy choice from the base set, by state.
         policies: The same for each option, with −1 where it stops.
     """
@@ -67,7 +76,15 @@ class Run:
 
 
 class Algorithm:
-    """One of the paper's algorithms, to be called."""
+    """One of the paper's algorithms, such as `oomi` or `apmi`. Call it on a table.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> mdp = TabularMDP.from_env(gym.make("TowerOfHanoi-v0", discs=4))
+        >>> flat, composed = apmi(mdp), oomi(mdp)
+        >>> flat.sweeps, composed.sweeps, float(composed.values[0])
+        (16, 6, -15.0)
+    """
 
     def __init__(self, stages: Stages, given: str | None = None, options: bool = True) -> None:
         self._stages, self._given, self._has_options = stages, given, options
@@ -86,26 +103,37 @@ class Algorithm:
         """Sweep until nothing changes.
 
         Args:
-            subgoals: As for ``OOMIAgent``. By default the table's own.
+            mdp: The table.
+            subgoals: As for `OOMIAgent`. By default the table's own.
             base: The models to compose from. By default the actions'.
-            callback: Gets a ``Sweep`` after each sweep. It may raise to end the run.
+            callback: Gets a `Sweep` after each sweep. It may raise to end the run.
             tolerance: A goal is finished once a sweep changes no value by this share of itself.
                 Outcomes below a hundredth of it are left out of the models.
             memory_limit: In GiB. By default 12, or three quarters of the machine's memory.
+
+        Returns:
+            The values, the option models and the work that they took.
+
+        Raises:
+            TypeError: If `mdp` is not a `TabularMDP`.
+            ValueError: If a subgoal does not fit the table, or values are unbounded.
+            TooLargeError: If the models would pass the memory limit.
+            ConvergenceError: If values still change after a million sweeps.
         """
         began = time.perf_counter()
-        if not isinstance(mdp, TabularMDP):
-            raise TypeError(f"mdp must be a TabularMDP, such as from_env gives, not {mdp!r:.60}")
-        tolerance, n = fraction(tolerance, "tolerance"), mdp.n_states
+        tolerance, n = fraction(tolerance, "tolerance"), checked_table(mdp).n_states
         wanted = (mdp.subgoals or {}) if subgoals is None else subgoals
         wanted = wanted if self._has_options else {}
         count = len(wanted) if isinstance(wanted, Mapping) else 0
         needed = 70 * len(mdp.successors) + 50 * n * (count + 8)
         budget = Budget(memory_limit, needed, f"{n:,} states with {count} subgoals")
-        bound = true_value_model(mdp, base)
-        base = action_models(mdp) if base is None else base
+        bound, is_huge = true_value_model(mdp, base), has_huge_rewards(mdp)
+        if base is None:
+            base, checked = action_models(mdp), resolved_subgoals(wanted, mdp)
+        else:  # then a subgoal's policy chooses from the base set, not among the table's actions
+            checked = checked_subgoals(wanted, n, len(base), mdp.state_names or range(n))
         overall = Goal(bound, np.ones(n, dtype=bool), base)
-        checked = checked_subgoals(wanted, n, len(base))
+        overall.scale = ordinary_size(mdp.rewards) if is_huge else None
         if self._given == "policy" and all(goal.policy is None for goal in checked.values()):
             raise ValueError(
                 "oomi-pi finds where to stop a given policy, and no subgoal has one: "
@@ -114,9 +142,11 @@ class Algorithm:
         penalty = _penalty(mdp, overall, tolerance)
         goals = {name: self._goal(mdp, goal, base, penalty) for name, goal in checked.items()}
 
+        # Beside a huge penalty, no outcome is too unlikely to matter.
+        dropped = 0.0 if is_huge else DROPPED * tolerance
         number = backups = 0
         for stage, update in self._stages(list(goals.values()), overall):
-            for done in sweeps(stage, update, tolerance, budget):
+            for done in sweeps(stage, update, tolerance, dropped, budget):
                 number, backups = number + 1, backups + done
                 if callback is not None:
                     models = {name: goal.model for name, goal in goals.items()}
@@ -142,9 +172,9 @@ class Algorithm:
         if given.termination is not None:
             goal.calls = "itself" if np.isin(given.termination, (0, 1)).all() else "none"
         elif self._given == "termination" and given.states is not None and given.policy is None:
-            graph = Graph(mdp)
-            usable = np.repeat(region[:, None], mdp.n_actions, axis=1)
-            goal.termination = 1.0 * (graph.toward(usable, given.states, given.states) == STOP)
+            inside = [model.within(region) for model in base]
+            places = search_back(inside, np.tile(given.states, 2))[: mdp.n_states]
+            goal.termination = 1.0 * (given.states | np.isinf(places))
         return goal
 
 
@@ -160,7 +190,7 @@ def _two_levels(options: list[Goal], overall: Goal) -> Iterator[Stage]:
         goal.calls = "none"
     yield options, by_backup
     overall.base = [*overall.base, *(goal.model for goal in options)]
-    overall.allow_errors(DROPPED)  # or a loop of options could gain their errors for ever
+    overall.errors = DROPPED  # or a loop of options could gain their errors for ever
     yield [overall], by_value
 
 
@@ -175,11 +205,22 @@ def _evaluating(options: list[Goal], overall: Goal) -> Iterator[Stage]:
 
 
 apmi = Algorithm(_flat, options=False)
+"""APMI, action-policy model iteration: equation 9, which is value iteration."""
+
 aopmi = Algorithm(_two_levels)
+"""AOPMI: builds each option from the actions (equation 15), and then plans over them (12)."""
+
 oomi = Algorithm(_composing)
+"""OOMI, option-option model iteration: equation 22, for all subgoals and the overall goal."""
+
 oomi_beta = Algorithm(_composing, given="termination")
+"""OOMI by equation 20. An option stops by its `termination`, or else where its subgoal holds."""
+
 oomi_pi = Algorithm(_composing, given="policy")
+"""OOMI by equation 21, which finds where to stop each subgoal's given `policy`."""
+
 policy_iteration = Algorithm(_evaluating)
+"""Improves every option, and evaluates it exactly by equation 16, in turn."""
 
 ALGORITHMS = {
     "apmi": apmi,
@@ -189,14 +230,13 @@ ALGORITHMS = {
     "oomi-pi": oomi_pi,
     "policy-iteration": policy_iteration,
 }
-"""By the names that ``OOMIAgent`` and the command line take as the method."""
+"""By the names that `OOMIAgent` and the command line take as the method."""
 
 
 def _penalty(mdp: TabularMDP, overall: Goal, tolerance: float) -> float:
     """For missing a subgoal: far above any cost, yet too low for a dropped outcome to matter."""
-    bound = overall.subgoal.reward
-    by_step = min(FAILURE_COST, 1 / max(tolerance, 1e-300)) * (np.abs(mdp.rewards).max() or 1)
-    return float(max(by_step, -10 * bound[np.isfinite(bound)].min(initial=0.0)))
+    by_step = min(PENALTY, 1 / max(tolerance, 1e-300)) * (ordinary_size(mdp.rewards) or 1)
+    return max(by_step, 10 * overall.start_size)
 
 
 def _policy(goal: Goal, given: Subgoal) -> NDArray[np.int32]:

@@ -1,10 +1,12 @@
-"""The twelve equations of Tables 1 and 2, which are one:
+"""The twelve model equations of the paper's Tables 1 and 2. All have one form:
 
-    M  =  head @ tail
+    M  =  O B
 
-The head is E_π(O) for a given policy, or else the argmax over the base set. The tail is E_β(I, M)
-for a given termination, or else the better of I and M in each outcome state. With the actions as
-the base set this is Table 1, and with any other it is Table 2. ⟨·, 0⟩ is β = 0.
+O is the first thing that the option does. It is E_π of the base set for a given policy π, or else
+the best model of the base set in each state. B is the rest. It is E_β(I, M) for a given termination
+condition β, or else the better of stopping (I) and going on (M) in each outcome of O. "Better" is
+judged by O B G, where G is the subgoal's value model. With the actions as the base set this is
+Table 1, and with any other models it is Table 2.
 """
 
 from collections.abc import Sequence
@@ -13,15 +15,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from oomi_gym.algebra.models import (
-    Model,
-    argmax_model,
-    best_choices,
-    common_size,
-    expectation_model,
-    termination_model,
-    value_model,
-)
+from oomi_gym.algebra import Model, argmax_model, expectation_model, termination_model, value_model
+from oomi_gym.algebra.models import common_size
+from oomi_gym.algebra.operators import best_choices
 from oomi_gym.core.checks import first_true
 from oomi_gym.core.subgoals import policy_matrix, state_mask, termination_vector
 from oomi_gym.errors import ConvergenceError
@@ -39,21 +35,48 @@ def backup(
     policy: ArrayLike | None = None,
     termination: ArrayLike | None = None,
 ) -> Model:
-    """The right-hand side of an equation, at M = ``model``. Arguments are as in ``solve``.
+    """Apply a model equation once, in every state.
 
-    Equation 22 is ``backup(M[g], [*base, *M], G[g])``.
+    This is **equation 22** when `base` holds the actions and all the current option models:
+
+        M_g  ←  argmax O B G_g   over O in `base`, and B in {I, M_g}
+
+    Args:
+        model: M_g, the option's model so far.
+        base: The models among which O is chosen.
+        subgoal: G_g, as in `solve`.
+        policy: π, as in `solve`. If given, O is not optimised.
+        termination: β, as in `solve`. If given, B is not optimised.
+
+    Returns:
+        The option's next model.
+
+    Raises:
+        TypeError: If `base` is no list of models, or `subgoal` no value model.
+        ValueError: If sizes differ, or there is something to optimise and no subgoal.
+
+    Example:
+        >>> from oomi_gym.algebra import identity_model
+        >>> step = Model.of([-1] * 5, np.eye(5)[[1, 2, 3, 4, 4]])  # along a line of five states
+        >>> G, M = value_model([0, 100, 200, 300, 400]), identity_model(5, startable=False)
+        >>> for sweep in range(3):
+        ...     M = backup(M, [step, M], G)
+        ...     print(M.reward[0])  # composed with itself, it goes twice as far each time
+        -1.0
+        -2.0
+        -4.0
     """
-    goal = _goal(base, subgoal, policy, termination)
-    beta = best_stops(model, goal) if termination is None else termination
-    tail = termination_model(beta, model)
-    head = argmax_model(base, tail @ goal) if policy is None else expectation_model(policy, base)
-    return head @ tail
+    G = _goal(base, subgoal, policy, termination)
+    B = termination_model(best_stops(model, G) if termination is None else termination, model)
+    first = argmax_model(base, B @ G) if policy is None else expectation_model(policy, base)
+    return first @ B
 
 
 def best_stops(model: Model, subgoal: Model) -> NDArray[np.bool_]:
     """The choice of B in {I, M}: stop in each state s where s G ≥ s M G."""
     going_on = (model @ subgoal).reward
-    return np.asarray(going_on - ROUNDING * np.abs(going_on) <= subgoal.reward)
+    with np.errstate(over="ignore"):
+        return np.asarray(going_on - ROUNDING * np.abs(going_on) <= subgoal.reward)
 
 
 def solve(
@@ -64,15 +87,32 @@ def solve(
     termination: ArrayLike | None = None,
     initiation: Any = None,
 ) -> Model:
-    """An equation's fixed point, by exact evaluation and improvement. What is None is optimised.
+    """Find the model that satisfies a model equation, by exact evaluation and improvement in turn.
+
+    Whichever of `policy` and `termination` is None is optimised for the subgoal.
 
     Args:
         base: The action models, or any option models.
-        subgoal: The value model G. Without it ``termination`` must be 0, and the result is a
-            policy model, or else ``policy`` and ``termination`` must both be given.
-        policy: π: an index into ``base`` for each state, or probabilities by state and index.
+        subgoal: The value model G. It may be left out if `termination` is 0, or if `policy` and
+            `termination` are both given.
+        policy: π: an index into `base` for each state, or probabilities by state and index.
         termination: β: one chance of stopping, or one for each state.
         initiation: Where the option can start. It also stops on leaving these states.
+
+    Returns:
+        The option's model. With no subgoal and a termination of 0 it is a value model, whose
+        `reward` holds the policy's values.
+
+    Raises:
+        TypeError: If `base` is no list of models, or `subgoal` no value model.
+        ValueError: If the policy chooses a model that cannot start, or the option can go on for
+            ever with undiscounted rewards.
+        ConvergenceError: If the option still changes after 10,000 rounds.
+
+    Example:
+        >>> little, much = Model.of([1], [[0.5]]), Model.of([3], [[0.5]])
+        >>> solve([little, much], termination=0).reward.tolist()  # equation 9, which gives V*
+        [6.0]
     """
     goal = _goal(base, subgoal, policy, termination)
     n = goal.n_states
@@ -105,7 +145,26 @@ def solve(
 def option_model(
     base: Sequence[Model], policy: ArrayLike, termination: ArrayLike, initiation: Any = None
 ) -> Model:
-    """O⟨π, β⟩, the exact model of an option, which can join a base set (equations 14 and 16)."""
+    """Compute O⟨π, β⟩, the exact model of a given option: equations 14 and 16.
+
+    Args:
+        base: The action models, or any option models.
+        policy: π: an index into `base` for each state, or probabilities by state and index.
+        termination: β: one chance of stopping, or one for each state.
+        initiation: Where the option can start. It also stops on leaving these states.
+
+    Returns:
+        The model, which can join a base set.
+
+    Raises:
+        TypeError: If the policy or the termination is None.
+        ValueError: As `solve` does.
+
+    Example:
+        >>> wait = Model.of([-1], [[1]])
+        >>> option_model([wait], policy=[0], termination=0.25).reward.tolist()
+        [-4.0]
+    """
     if policy is None or termination is None:
         raise TypeError("an option needs both a policy and a termination; solve optimises either")
     nothing = value_model(np.zeros(_goal(base, None, policy, termination).n_states))
@@ -113,7 +172,19 @@ def option_model(
 
 
 def policy_model(base: Sequence[Model], policy: ArrayLike) -> Model:
-    """Π_π, the value model of following a policy for ever (equations 8 and 11)."""
+    """Compute Π_π, the value model of following a policy for ever: equations 8 and 11.
+
+    Args:
+        base: The action models, or any option models.
+        policy: π: an index into `base` for each state, or probabilities by state and index.
+
+    Returns:
+        The value model, whose `reward` holds the policy's values.
+
+    Raises:
+        TypeError: If the policy is None.
+        ValueError: As `solve` does.
+    """
     if policy is None:
         raise TypeError("policy_model needs a policy; solve(base, termination=0) finds the best")
     return solve(base, policy=policy, termination=0)

@@ -2,25 +2,21 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from oomi_gym.algebra.models import (
-    Floats,
-    Model,
-    argmax_model,
-    best_choices,
-    identity_model,
-    termination_model,
-    value_model,
-)
+from oomi_gym.algebra import Model, argmax_model, identity_model, termination_model, value_model
+from oomi_gym.algebra.models import Floats, arrays
+from oomi_gym.algebra.operators import best_choices
 from oomi_gym.errors import ConvergenceError
-from oomi_gym.numerics import sparse_rows
 from oomi_gym.numerics.memory import Budget
+from oomi_gym.numerics.sparse_rows import fold_small_outcomes
 from oomi_gym.numerics.threads import in_parallel
 from oomi_gym.paper.equations import backup, best_stops
 from oomi_gym.paper.evaluation import repeated
+from oomi_gym.paper.goals import ordinary_size
 
 MOST_SWEEPS = 1_000_000
 DROPPED = 0.01
@@ -37,6 +33,8 @@ class Goal:
         base: The models that it is composed from, other than current options.
         termination: β, if it is not to be optimised.
         calls: The current options that it may also be composed from: "all", "itself" or "none".
+        scale: Stands for `start_size`, in a table with huge rewards.
+        errors: The share of `start_size` that its values may keep as an error, however near 0.
         model: M. Until the first sweep it can start nowhere, and so is worth G.
         values: M G.
         finished: Whether its last backup changed nothing, which means that no later one will.
@@ -47,6 +45,8 @@ class Goal:
     base: Sequence[Model]
     termination: Floats | None = None
     calls: str = "all"
+    scale: float | None = None
+    errors: float = 1e-9
     finished: bool = False
     model: Model = field(init=False)
     values: Floats = field(init=False)
@@ -55,12 +55,11 @@ class Goal:
         self.model = self.head = identity_model(len(self.region), startable=False)
         self.values = self.subgoal.reward
         self.record = np.full(len(self.region), -np.inf)  # the highest values after any sweep
-        self.allow_errors(1e-9)
 
-    def allow_errors(self, share: float) -> None:
-        """Values that start below 0 keep errors of that size, however near 0 they come."""
-        start = self.subgoal.reward
-        self.floor = -share * start[np.isfinite(start)].min(initial=0.0)
+    @cached_property
+    def start_size(self) -> float:
+        """The size of the values that it starts from, where those are below 0."""
+        return self.scale or ordinary_size(np.minimum(self.subgoal.reward, 0))
 
     def stops(self) -> Floats:
         """β: as given, or else the best for the current model."""
@@ -82,7 +81,7 @@ def by_value(goal: Goal, heads: Sequence[Model]) -> Model:
 
 
 def by_backup(goal: Goal, heads: Sequence[Model]) -> Model:
-    """Equations 15 and 18 to 22: M ← argmax O B G."""
+    """Equations 15 and 18 to 22: M ← argmax O B G. See `backup`."""
     heads = [head.within(goal.region) for head in heads]
     return backup(goal.model, heads, goal.subgoal, termination=goal.termination)
 
@@ -94,9 +93,12 @@ def by_evaluation(goal: Goal, heads: Sequence[Model]) -> Model:
 
 
 def sweeps(
-    goals: Sequence[Goal], update: Update, tolerance: float, budget: Budget
+    goals: Sequence[Goal], update: Update, tolerance: float, dropped: float, budget: Budget
 ) -> Iterator[int]:
-    """Update all unfinished goals from the same old models. Yield each sweep's backups."""
+    """Update all unfinished goals from the same old models. Yield each sweep's backups.
+
+    Outcomes below the share `dropped` of their row are folded into its largest.
+    """
     for _ in range(MOST_SWEEPS):
         current = [goal.model for goal in goals]
         waiting = [goal for goal in goals if not goal.finished]
@@ -108,8 +110,7 @@ def sweeps(
             callees = {"all": current, "itself": [goal.model], "none": []}[goal.calls]
             model = update(goal, [*goal.base, *callees])
             if model.outcomes.nnz > model.n_states:
-                indptr, _ = sparse_rows.pattern(model.outcomes)
-                sparse_rows.thin(indptr, model.outcomes.data, DROPPED * tolerance)
+                fold_small_outcomes(arrays(model), dropped)
                 model.outcomes.eliminate_zeros()
             held = sum(other.model.outcomes.nnz for other in goals)
             budget.check_room(size + held + model.outcomes.nnz)
@@ -120,6 +121,7 @@ def sweeps(
     raise ConvergenceError(f"values were still changing after {MOST_SWEEPS:,} sweeps")
 
 
+@np.errstate(over="ignore")
 def _accept(goal: Goal, model: Model, tolerance: float) -> None:
     values = (model @ goal.subgoal).reward
     if goal.termination is None:
@@ -130,7 +132,7 @@ def _accept(goal: Goal, model: Model, tolerance: float) -> None:
     else:
         moved = np.flatnonzero(values != goal.values)
         new, old = values[moved], goal.values[moved]
-    size = np.minimum(np.abs(new), np.abs(old)) + goal.floor
+    size = np.minimum(np.abs(new), np.abs(old)) + goal.errors * goal.start_size
     goal.finished = bool((np.abs(new - old) <= tolerance * size).all())
     if goal.finished and goal.termination is not None and goal.calls != "all":
         # With a given β, outcomes can still be on their way when values have settled.

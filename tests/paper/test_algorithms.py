@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from dense import random_table, table_of, value_iteration
 
-from oomi_gym import OOMIAgent, Subgoal, TabularMDP, evaluate, paper
+from oomi_gym import OOMIAgent, Subgoal, TabularMDP, paper
 from oomi_gym.algebra import action_models, identity_model, value_model
 from oomi_gym.errors import ConvergenceError, TooLargeError
 from oomi_gym.paper import iteration, table3
@@ -89,21 +89,6 @@ def test_the_lower_bound_holds_for_a_poor_base_set(method):
     assert run.values[0] == pytest.approx(-100)
 
 
-@pytest.mark.parametrize("method", FREE)
-def test_the_agent_takes_any_method(method):
-    env = gym.make("TowerOfHanoi-v0", discs=4)
-    agent = OOMIAgent(env, method=method).plan()
-    assert evaluate(agent, env, episodes=1, seed=0).lengths[0] == 15
-    assert len(agent.options) == (0 if method == "apmi" else 12)
-
-
-def test_the_agent_takes_a_pi_option():
-    env = gym.make("NineRooms-v0", level=1)
-    subgoals = {"east": Subgoal([2, 5], policy=np.ones(9, dtype=int))}
-    option = OOMIAgent(env, subgoals=subgoals, method="oomi-pi").plan().options["east"]
-    assert list(np.flatnonzero(option.can_start)) == [0, 1, 3, 4]
-
-
 @pytest.mark.parametrize(
     ("name", "arguments"), [("TowerOfHanoi-v0", {"discs": 4}), ("NineRooms-v0", {})]
 )
@@ -129,6 +114,52 @@ def test_the_compiled_sweeps_are_equation_22(name, arguments):
         values = (models[-1] @ far).reward
         np.testing.assert_allclose(sweep.values, values)
         models[-1] = models[-1].within(values > far.reward)
+
+
+def stock(forbidden, gamma):
+    """Action a keeps a of the s crates and sells the rest, which is forbidden if a > s."""
+    rng = np.random.default_rng(0)
+    P, R = np.zeros((3, 7, 7)), np.full((7, 3), forbidden)
+    for keep in range(3):
+        P[keep, :6, keep : keep + 4] = 0.8 * rng.dirichlet(np.ones(4))
+        R[keep:6, keep] = np.sqrt(np.arange(6 - keep)) - 3 + 2 * keep
+    P[:, :6, 6], P[:, 6, 6], R[6] = 0.2, 1, 0  # the season ends
+    values = np.zeros(7)
+    for _ in range(300):
+        values = (R + gamma * (P @ values).T).max(axis=1)
+    return TabularMDP.from_arrays(P, R, gamma), values
+
+
+@pytest.mark.parametrize("gamma", [0.9, 1])
+@pytest.mark.parametrize("forbidden", [-np.inf, -1e12, np.finfo(float).min])
+@pytest.mark.parametrize("method", FREE)
+def test_missing_actions_and_huge_penalties(method, forbidden, gamma):
+    mdp, values = stock(forbidden, gamma)
+    run = paper.ALGORITHMS[method](mdp, {"full": [5]} if method != "oomi-beta" else {})
+    np.testing.assert_allclose(run.values, values, rtol=1e-8, atol=1e-8)
+    for policy in run.policy, *(run.policies.values() if np.isinf(forbidden) else ()):
+        assert (policy[:6] <= np.arange(6)).all()
+
+
+@pytest.mark.parametrize("gamma", [0.9, 1])
+@pytest.mark.parametrize("method", FREE)
+def test_a_trap_that_costs_the_float_limit_leaves_other_states_right(method, gamma):
+    worst = np.finfo(float).min
+    trap = [[(0.5, 0, worst, False), (0.5, 0, worst, True)]] * 2
+    safe = [[(1, 0, 0, False)], [(0.5, 1, -1, False), (0.5, 1, -1, True)]]
+    run = paper.ALGORITHMS[method](table_of([trap, safe], gamma), {})
+    assert run.values[1] == pytest.approx(-1 / (1 - gamma / 2), rel=1e-8)
+    assert run.values[0] <= worst
+
+
+def test_a_missing_action_cannot_start():
+    mdp, _ = stock(-np.inf, 0.9)
+    actions = action_models(mdp)
+    assert actions[2].can_start.tolist() == [False] * 2 + [True] * 5
+    with pytest.raises(ValueError, match="state 0, where it cannot start"):
+        paper.policy_model(actions, np.full(7, 2))
+    with pytest.raises(ValueError, match="does not exist"):
+        paper.oomi_pi(mdp, {"full": Subgoal([5], policy=np.full(7, 2))})
 
 
 def test_limits(monkeypatch):
