@@ -9,13 +9,13 @@ import json
 import gymnasium as gym
 import numpy as np
 import pytest
-from dense import value_iteration
+from dense import table_of, value_iteration
 
 from oomi_gym import OOMIAgent, Subgoal, evaluate
 
 # On four discs. Value iteration takes a sweep for each of 15 moves, and one to confirm. AOPMI takes
 # 9 for its longest option, of 8 moves, and then 5 over the options.
-SWEEPS = {"apmi": 16, "aopmi": 14, "oomi-sync": 6, "oomi-beta": 6, "policy-iteration": 0}
+SWEEPS = {"apmi": 16, "aopmi": 14, "oomi-sync": 6, "oomi-beta": 6, "policy-iteration": 6}
 
 
 @pytest.mark.parametrize("method", SWEEPS)
@@ -31,15 +31,23 @@ def test_the_sweeps_alone_solve_hanoi(method):
     assert evaluate(agent, env, episodes=1, seed=0).lengths[0] == 15
 
 
-def test_oomi_beta_stops_where_the_subgoal_holds():
-    """Left to optimise its termination, an option that starts in its subgoal would differ."""
-    env, sweeps = gym.make("NineRooms-v0", level=1), []
-    stops = np.isin(np.arange(9), [1, 2, 8])
-    subgoals = {"corner": Subgoal([2], termination=stops), "middle": [4]}
-    OOMIAgent(env, subgoals=subgoals, method="oomi-beta").plan(callback=sweeps.append)
-    corner, middle = (model.transition.toarray()[0] for model in sweeps[-1].models.values())
-    assert corner[2] == pytest.approx(0.9**4)  # it must go round state 1, where it would stop
-    assert middle[4] == pytest.approx(0.9**2)
+@pytest.mark.parametrize(("method", "reward"), [("oomi-beta", -1), ("oomi-sync", 4)])
+def test_oomi_beta_stops_where_the_subgoal_first_holds(method, reward):
+    """It holds in states 1 and 2, and the step from one to the other pays 5."""
+    line = [[[(1, 1, -1, False)]], [[(1, 2, 5, False)]], [[(1, 3, 0, True)]], [[(1, 3, 0, True)]]]
+    sweeps = []
+    OOMIAgent(table_of(line, 1), subgoals={"on": [1, 2]}, method=method).plan(
+        callback=sweeps.append
+    )
+    assert sweeps[-1].models["on"].reward[0] == reward
+
+
+def test_policy_iteration_evaluates_exactly():
+    """Half of all steps end the episode. Backups would only come near the value."""
+    sweeps, mdp = [], table_of([[[(0.5, 0, -1, False), (0.5, 0, -1, True)]]], 1)
+    OOMIAgent(mdp, subgoals={}, method="policy-iteration").plan(callback=sweeps.append)
+    assert len(sweeps) <= 3
+    assert sweeps[-1].values[0] == -2
 
 
 def test_oomi_pi_keeps_to_the_given_policy():
