@@ -2,6 +2,7 @@
 
 import re
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,10 +11,23 @@ import typer
 from oomi_gym.cli.arguments import EnvArgs, Gamma, parse_pairs
 
 AGENTS = (
-    "Separated by commas. With the table: oomi, value-iteration, ppo-options. Without: "
-    "oomi-learner, q-learning, ppo, maskable-ppo, a2c, dqn, random. Or all, or MODULE:NAME for "
-    "your own."
+    "Separated by commas: built-in agents such as oomi, oomi-learner, q-learning, ppo and dqn (an "
+    "unknown name gets the whole list), or all, or MODULE:NAME for your own."
 )
+
+
+def _count(text: str | int) -> int:
+    """A whole number, which may be written like 1e5 or 100_000."""
+    with suppress(ValueError):
+        return int(text)
+    with suppress(ValueError):
+        if (number := float(text)).is_integer():
+            return int(number)
+    raise typer.BadParameter(f"{text!r} is not a whole number")
+
+
+def _counted(help: str) -> Any:
+    return typer.Option(parser=_count, metavar="N", help=help)
 
 
 def compare(
@@ -25,10 +39,10 @@ def compare(
         ),
     ],
     agents: Annotated[str, typer.Option(help=AGENTS)] = "oomi,ppo,dqn",
-    steps: Annotated[int, typer.Option(help="Each run's budget of environment steps.")] = 50_000,
-    seeds: Annotated[int, typer.Option(help="How many training seeds.")] = 5,
-    first_seed: Annotated[int, typer.Option(help="The first of them.")] = 0,
-    episodes: Annotated[int, typer.Option(help="Episodes in a run's final evaluation.")] = 50,
+    steps: Annotated[int, _counted("Each run's budget of environment steps.")] = 50_000,
+    seeds: Annotated[int, _counted("How many training seeds.")] = 5,
+    first_seed: Annotated[int, _counted("The first of them.")] = 0,
+    episodes: Annotated[int, _counted("Episodes in a run's final evaluation.")] = 50,
     out: Annotated[
         Path | None,
         typer.Option(
@@ -48,7 +62,7 @@ def compare(
         ),
     ] = None,
     workers: Annotated[
-        int | None, typer.Option(help="Processes on this machine. Default: one for each core.")
+        int | None, _counted("Processes on this machine. Default: one for each core.")
     ] = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Send the runs to this Dask scheduler.")
@@ -56,7 +70,8 @@ def compare(
 ) -> None:
     """Compare OOMI with Stable-Baselines3 and other baselines, over several seeds."""
     from oomi_gym import experiments
-    from oomi_gym.experiments.manifest import digest
+    from oomi_gym.experiments.folder import DERIVED
+    from oomi_gym.experiments.identity import digest
 
     problems = [_problem(env) for env in envs]
     asked: dict[str, Any] = {
@@ -78,7 +93,7 @@ def compare(
     except KeyboardInterrupt:
         print(f"stopped: finished runs are in {out}, and the same command resumes", file=sys.stderr)
         raise typer.Exit(130) from None
-    text = f"{results}\n\nIn {out}: results.csv, curves.csv, curves.png, report.html"
+    text = f"{results}\n\nIn {out}: {', '.join(n for n in DERIVED if (out / n).exists())}"
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "replace").decode(encoding))
     if results.failures:

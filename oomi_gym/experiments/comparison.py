@@ -7,21 +7,18 @@ from collections.abc import Iterable, Mapping
 from contextlib import ExitStack, closing
 from typing import Any
 
-import gymnasium as gym
-import joblib
-
 from oomi_gym.core.checks import whole_number
 from oomi_gym.experiments import roster
-from oomi_gym.experiments.folder import FORMAT, VERSION, Folder, Key, planned_runs
-from oomi_gym.experiments.manifest import describe, differences, digest
-from oomi_gym.experiments.problems import Problem, ProblemSpec, problem
+from oomi_gym.experiments.builders import BuiltIn
+from oomi_gym.experiments.folder import Folder, Key, planned_runs
+from oomi_gym.experiments.manifest import Experiment
+from oomi_gym.experiments.problems import ProblemSpec, problems_of
 from oomi_gym.experiments.protocol import Contender
 from oomi_gym.experiments.results import Results
-from oomi_gym.experiments.runs import SEED_SPACING, Job, try_building, versions
+from oomi_gym.experiments.runs import SEED_SPACING, Job, try_building
 from oomi_gym.experiments.tables import cause
 from oomi_gym.experiments.workers import connect, locally, on_cluster
 from oomi_gym.io.progress import status
-from oomi_gym.problems.table import TabularMDP
 
 MOST_SEEDS = 1000
 
@@ -44,22 +41,40 @@ def compare(
 ) -> Results:
     """Run every agent on every problem with every seed.
 
-    A run that fails is listed in the result's ``failures``, and the others go on.
+    A run that fails is listed in the result's ``failures``, and the others go on. An agent is left
+    out where a problem lacks what it needs, and the results say so.
 
     Args:
-        problems: Environment ids, pairs of an id and its arguments, environments or tables.
-        agents: Names of built-in agents, ``"all"``, or your own :class:`Contender`.
+        problems: One or several of: an environment id, a pair of an id and its arguments, an
+            environment, a ``TabularMDP`` or a ``FactoredMDP``.
+        agents: Names of built-in agents, ``"all"``, or your own ``Contender``.
         env_args: Arguments for all the environments.
         gamma: The discount. Default: each environment's own, else 0.99.
         steps: Each run's budget of primitive environment steps.
-        seeds: How many training seeds, counting from ``first_seed``.
+        seeds: How many training seeds.
+        first_seed: The first of them.
         episodes: Episodes in each run's final evaluation.
         settings: By agent's name, settings that replace its defaults.
         out: A folder for the runs and the report. The same call on it resumes, and one with other
             settings is refused. Without it nothing is written.
-        workers: Processes on this machine. Default: one for each core.
+        workers: Processes on this machine. Default: one for each core. With 1, the runs take
+            place in the calling process.
         scheduler: The address of a Dask scheduler, whose workers do the runs instead.
         progress: Whether to report on standard error.
+
+    Returns:
+        The runs. Printing them gives the final table.
+
+    Raises:
+        TypeError: If a problem or an agent is of none of those kinds.
+        ValueError: If a name or a setting is wrong, no agent can run on any problem, or ``out``
+            holds another experiment.
+        ConnectionError: If the scheduler cannot be reached.
+
+    Example:
+        >>> results = compare("TowerOfHanoi-v0", "oomi", seeds=1, workers=1, progress=False)
+        >>> results.rows[0]["return"]
+        -7.0
     """
     steps = whole_number(steps, "steps", 1)
     episodes = whole_number(episodes, "episodes", 1, SEED_SPACING)
@@ -67,32 +82,32 @@ def compare(
     seed_list = [first_seed + k for k in range(whole_number(seeds, "seeds", 1, MOST_SEEDS))]
     if workers is not None and scheduler is not None:
         raise ValueError("workers counts local processes, so it cannot go with scheduler")
-    workers = joblib.cpu_count() if workers is None else whole_number(workers, "workers", 1)
+    workers = None if workers is None else whole_number(workers, "workers", 1)
     chosen = roster.contenders(agents, settings)
-    posed = _problems(problems, env_args or {}, gamma)
-    skips = _skips(posed, chosen)
-    # Seed by seed, so that an unfinished experiment has something on everything.
-    jobs = [
-        Job(p.name, p.make_env, p.gamma, agent, seed, steps, episodes)
-        for seed in seed_list
-        for p in posed
-        for agent in chosen
-        if agent.name not in skips[p.name]
-    ]
-    _try_settings(jobs)
-    asked = describe(posed, chosen, steps, seed_list, episodes)
 
     with ExitStack() as stack:
+        posed = problems_of(problems, env_args or {}, gamma)
+        for problem in posed:
+            stack.callback(problem.env.close)
+        asked = Experiment(posed, chosen, steps, seed_list, episodes)
+        skips = _skips(asked)
+        _try_settings(asked, skips)
         client = None if scheduler is None else stack.enter_context(connect(scheduler))
         folder = None if out is None else Folder(out)
         if folder:
             stack.enter_context(folder.locked())
-        manifest = _manifest(folder, asked, posed, skips)
+        if folder and folder.is_used():
+            asked, manifest = asked.resume(folder)
+        else:
+            manifest = asked.manifest(skips)
+            if folder:
+                folder.begin(manifest)
         outcomes = folder.outcomes(manifest) if folder else {}
         stems = planned_runs(manifest)
-        todo = [job for job in jobs if not isinstance(outcomes.get(job.key), dict)]
-        tally = stack.enter_context(_Tally(len(jobs), len(todo), progress))
-        running = on_cluster(todo, client) if client else locally(todo, min(workers, len(todo)))
+        done = {key for key, outcome in outcomes.items() if isinstance(outcome, dict)}
+        todo = [job for job in _jobs(asked, manifest) if job.key in stems and job.key not in done]
+        tally = stack.enter_context(_Tally(len(stems), len(todo), progress))
+        running = on_cluster(todo, client) if client else locally(todo, workers)
         for job, outcome in stack.enter_context(closing(running)):
             if isinstance(outcome, dict):
                 outcome = {"experiment": manifest["digest"]} | outcome
@@ -106,84 +121,40 @@ def compare(
     return results
 
 
-def _problems(specs: Any, shared: Mapping[str, Any], gamma: float | None) -> list[Problem]:
-    match specs:
-        case str() | (str(), Mapping()) | TabularMDP() | gym.Env():
-            specs = [specs]
-    if isinstance(specs, Mapping) or not isinstance(specs, Iterable):
-        raise TypeError(f"problems must be ids or (id, arguments) pairs, not {specs!r:.60}")
-    posed: dict[str, Problem] = {}
-    for spec in specs:
-        made = problem(spec, shared, gamma)
-        if posed.setdefault(made.name, made) is not made:
-            raise ValueError(f"problems names {made.name} twice")
-    if not posed:
-        raise ValueError("problems is empty")
-    return list(posed.values())
-
-
-def _skips(problems: list[Problem], agents: list[Contender]) -> dict[str, dict[str, str]]:
-    """By problem and agent, why there are no runs. An agent that was named must run somewhere."""
+def _skips(asked: Experiment) -> dict[str, dict[str, str]]:
+    """By problem and agent, why there are no runs."""
     skips = {
-        p.name: {agent.name: why for agent in agents if (why := roster.obstacle(agent, p))}
-        for p in problems
+        p.name: {agent.name: why for agent in asked.agents if (why := p.obstacle(agent.needs))}
+        for p in asked.problems
     }
-    if {agent.name for agent in agents} >= roster.ROSTER.keys():
-        return skips
-    for agent in agents:
-        if all(agent.name in skipped for skipped in skips.values()):
-            name = problems[0].name
-            raise ValueError(f"{agent.name} cannot run on {name}: {skips[name][agent.name]}")
+    if all(len(skipped) == len(asked.agents) for skipped in skips.values()):
+        problem, agent = asked.problems[0].name, asked.agents[0].name
+        raise ValueError(f"{agent} cannot run on {problem}: {skips[problem][agent]}")
     return skips
 
 
-def _try_settings(jobs: list[Job]) -> None:
-    """Refuse a built-in learner's bad settings now, not as a failure of each of its runs."""
-    for job in {job.contender.name: job for job in reversed(jobs)}.values():
-        agent, name = job.contender, roster.built_in(job.contender)
-        if name in (None, "oomi") or agent.settings == roster.ROSTER[name].settings:
+def _try_settings(asked: Experiment, skips: dict[str, dict[str, str]]) -> None:
+    """Refuse a built-in agent's bad settings now, not as a failure of each of its runs."""
+    for agent in asked.agents:
+        build = agent.build
+        if not isinstance(build, BuiltIn) or agent.settings == roster.ROSTER[build.name].settings:
             continue
-        try:
-            try_building(job)
-        except Exception as error:
-            raise ValueError(f"{agent.name} refuses its settings: {error}") from error
+        if p := next((p for p in asked.problems if agent.name not in skips[p.name]), None):
+            try:
+                try_building(Job(p.name, p.make_env, p.gamma, agent, 0, asked.steps), build)
+            except Exception as error:
+                raise ValueError(f"{agent.name} refuses its settings: {error}") from error
 
 
-def _manifest(
-    folder: Folder | None,
-    asked: dict[str, Any],
-    problems: list[Problem],
-    skips: dict[str, dict[str, str]],
-) -> dict[str, Any]:
-    if folder and folder.is_used():
-        stored = folder.manifest()
-        if stored["settings"] != asked:
-            changes = "; ".join(list(differences(stored["settings"], asked))[:5])
-            raise ValueError(
-                f"{folder.path} holds an experiment with different settings ({changes}): "
-                "choose another folder"
-            )
-        return stored
-    manifest = {
-        "format": FORMAT,
-        "version": VERSION,
-        "digest": digest(asked),
-        "settings": asked,
-        "problems": [
-            {
-                "name": p.name,
-                "family": p.family,
-                "states": p.states,
-                "v_star": p.v_star(),
-                "skips": skips[p.name],
-            }
-            for p in problems
-        ],
-        "versions": versions(),
-    }
-    if folder:
-        folder.begin(manifest)
-    return manifest
+def _jobs(asked: Experiment, manifest: dict[str, Any]) -> list[Job]:
+    """Seed by seed, so that an unfinished experiment has something on everything."""
+    budget = asked.steps, asked.episodes, manifest["curve_steps"]
+    return [
+        Job(stored["name"], p.make_env, p.gamma, agent, seed, *budget, p.has("model"))
+        for seed in asked.seeds
+        for p, stored in zip(asked.problems, manifest["problems"], strict=True)
+        for agent in asked.agents
+    ]
 
 
 class _Tally(ExitStack):

@@ -1,7 +1,7 @@
 """An experiment's folder: a stored format that every later release must open.
 
-docs/comparing.md describes it. A change that version 1's reader would misread needs a new
-``VERSION``, and a way up from each older one in ``Folder.manifest``.
+docs/comparing.md describes it. A change that an older reader would misread needs a new
+``VERSION``. A folder keeps its version when it is resumed.
 """
 
 import json
@@ -17,12 +17,15 @@ from filelock import FileLock, Timeout
 from oomi_gym.io.files import atomic_write
 
 FORMAT = "oomi-gym experiment"
-VERSION = 1
+VERSION = 2
 
 Key = tuple[str, str, int]
 """A run's problem, agent and seed."""
 
-METRICS = "discounted_return", "return", "success_rate", "episode_length", "env_steps", "seconds"
+DERIVED = "results.csv", "curves.csv", "curves.png", "steps_to_solve.png", "report.html"
+
+SCORES = "discounted_return", "return", "success_rate", "episode_length"
+METRICS = *SCORES, "env_steps", "seconds"
 
 _NUMBER = int | float
 _MANIFEST = {
@@ -39,6 +42,14 @@ _MANIFEST = {
     ],
     "versions": dict,
 }
+_SINCE_VERSION_2 = {
+    "curve_steps": [int],
+    "problems": [
+        {"given": dict, "size": dict}
+        | {f"{name}?": _NUMBER for name in ("spread", "cut_off", "limited")}
+    ],
+}
+_SCORES = {"episodes": int} | dict.fromkeys(SCORES, _NUMBER) | {"success_rate": _NUMBER | None}
 _RUN = {
     "experiment": str,
     "problem": str,
@@ -46,7 +57,8 @@ _RUN = {
     "seed": int,
     "evaluation_seed": int,
     "versions": dict,
-    "curve": [{"episodes": int} | dict.fromkeys(METRICS, _NUMBER)],
+    "trained_gamma?": _NUMBER | None,
+    "curve": [_SCORES | {"env_steps": _NUMBER, "seconds": _NUMBER, "sampled?": _SCORES}],
 }
 
 
@@ -76,7 +88,7 @@ class Folder:
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"{self.path} is a file, not a folder")
         if not self.is_used():
-            for name in "runs", "results.csv", "curves.csv", "curves.png", "report.html":
+            for name in "runs", *DERIVED:
                 if (self.path / name).exists():
                     raise ValueError(
                         f"{self.path} has {name} but no experiment.json: choose another folder"
@@ -104,12 +116,14 @@ class Folder:
         data = _read(self._manifest)
         if not isinstance(data, dict) or data.get("format") != FORMAT:
             raise ValueError(f"{self._manifest} is not an {FORMAT}")
-        if data.get("version") != VERSION:
+        if data.get("version") not in range(1, VERSION + 1):
             raise ValueError(
                 f"{self._manifest} has version {data.get('version')!r}, and this release of "
-                f"oomi-gym reads version {VERSION}"
+                f"oomi-gym reads versions 1 to {VERSION}"
             )
         _check(data, _MANIFEST, f"{self._manifest} is damaged: ")
+        if data["version"] > 1:
+            _check(data, _SINCE_VERSION_2, f"{self._manifest} is damaged: ")
         listed = [problem["name"] for problem in data["settings"]["problems"]]
         if listed != [problem["name"] for problem in data["problems"]]:
             raise ValueError(f"{self._manifest} is damaged: its two lists of problems differ")
@@ -167,7 +181,10 @@ def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _check(data: Any, shape: Any, fault: str, path: str = "") -> None:
-    """A shape is a type, a dict of shapes, or a list of one shape for a list that is not empty."""
+    """A shape is a type, a dict of shapes, or a list of one shape for a list that is not empty.
+
+    A key that ends in a question mark may be missing.
+    """
     kind = type(shape) if isinstance(shape, dict | list) else shape
     if (
         not isinstance(data, kind)
@@ -179,8 +196,10 @@ def _check(data: Any, shape: Any, fault: str, path: str = "") -> None:
         for index, item in enumerate(data):
             _check(item, shape[0], fault, f"{path}[{index}]")
     elif isinstance(shape, dict):
-        for key, inner in shape.items():
+        for marked, inner in shape.items():
+            key = marked.removesuffix("?")
             where = f"{path}.{key}".lstrip(".")
-            if key not in data:
+            if key in data:
+                _check(data[key], inner, fault, where)
+            elif key == marked:
                 raise ValueError(f"{fault}{where} is missing")
-            _check(data[key], inner, fault, where)

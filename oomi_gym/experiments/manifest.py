@@ -1,60 +1,100 @@
 """An experiment's settings as plain data: what must be equal for two runs to share a folder."""
 
-import hashlib
 import inspect
-import json
 import os
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from oomi_gym.experiments.problems import Problem
+from oomi_gym.experiments.builders import BuiltIn
+from oomi_gym.experiments.folder import FORMAT, VERSION, Folder
+from oomi_gym.experiments.identity import digest
+from oomi_gym.experiments.optimum import optimum
+from oomi_gym.experiments.problems import Problem, fingerprints
 from oomi_gym.experiments.protocol import Contender
-from oomi_gym.experiments.roster import built_in
+from oomi_gym.experiments.roster import given
+from oomi_gym.experiments.runs import curve_steps, tenths, versions
+
+_DECLARED = "table", "subgoals", "factored", "options", "masks", "stochastic"
 
 
-def describe(
-    problems: list[Problem], agents: list[Contender], steps: int, seeds: list[int], episodes: int
-) -> dict[str, Any]:
-    """The settings, as they are stored."""
-    return {
-        "steps": steps,
-        "seeds": seeds,
-        "episodes": episodes,
-        "problems": [
-            {
-                "name": problem.name,
-                "id": problem.id,
-                "args": _plain(problem.args),
-                "gamma": problem.gamma,
-                "fingerprint": None if problem.mdp is None else problem.mdp.fingerprint,
-                "start": None if problem.mdp is None else digest(problem.mdp.start.tolist()),
-            }
-            for problem in problems
-        ],
-        "agents": [
-            {
-                "name": agent.name,
-                "build": built_in(agent) or _plain(agent.build),
-                "table": bool(agent.table),
-                "subgoals": bool(agent.subgoals),
-                "factored": bool(agent.factored),
-                "settings": _plain(agent.settings),
-            }
-            for agent in agents
-        ],
-    }
+class Experiment(NamedTuple):
+    """What ``compare`` was asked for."""
+
+    problems: list[Problem]
+    agents: list[Contender]
+    steps: int
+    seeds: list[int]
+    episodes: int
+
+    def settings(self, version: int = VERSION) -> dict[str, Any]:
+        """The settings, as a folder of this version stores them."""
+        problems = [{"name": p.name} | p.settings() for p in self.problems]
+        if version == 1:
+            problems = [
+                {"name": p.bare_name, "id": p.id, "args": p.args, "gamma": p.gamma}
+                | fingerprints(p.table)
+                for p in self.problems
+            ]
+        declared = _DECLARED[: 3 if version == 1 else None]
+        agents = [
+            {"name": agent.name, "build": agent.build, "settings": agent.settings}
+            | {flag: bool(getattr(agent, flag)) for flag in declared}
+            for agent in self.agents
+        ]
+        return dict(_plain(self._asdict() | {"problems": problems, "agents": agents}))
+
+    def manifest(self, skips: Mapping[str, Mapping[str, str]]) -> dict[str, Any]:
+        """The content of a new experiment.json. This plans on every problem, to find V*."""
+        settings = self.settings()
+        return {
+            "format": FORMAT,
+            "version": VERSION,
+            "digest": digest(settings),
+            "settings": settings,
+            "curve_steps": curve_steps(self.steps),
+            "problems": [
+                {"name": p.name, "family": p.family, "size": p.size, "states": p.states}
+                | optimum(p)
+                | {"skips": skips[p.name], "given": {a.name: given(a, p) for a in self.agents}}
+                for p in self.problems
+            ],
+            "versions": versions(),
+        }
+
+    def resume(self, folder: Folder) -> tuple["Experiment", dict[str, Any]]:
+        """The experiment as a used folder goes on with it, and the folder's manifest."""
+        stored = folder.manifest()
+        if stored["settings"] != (asked := self.settings(stored["version"])):
+            changes = "; ".join(list(_differences(stored["settings"], asked))[:5])
+            raise ValueError(
+                f"{folder.path} holds an experiment with different settings ({changes}): "
+                "choose another folder"
+            )
+        if stored["version"] > 1:
+            return self, stored
+        if any(any(problem.changes) for problem in self.problems):
+            warnings.warn(
+                f"{folder.path} is of version 1, which does not record wrappers and edits: its "
+                "runs are taken to be of the same environments as these",
+                stacklevel=3,
+            )
+        agents = [_as_in_version_1(agent) for agent in self.agents]
+        return self._replace(agents=agents), stored | {"curve_steps": tenths(self.steps)}
 
 
-def digest(data: Any) -> str:
-    """A short name for plain data."""
-    return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()[:12]
+def _as_in_version_1(agent: Contender) -> Contender:
+    """Agents only acted greedily then, and the tabular learners did not use masks."""
+    had_masks = agent.table or "masks" in agent.needs or not isinstance(agent.build, BuiltIn)
+    return replace(agent, stochastic=False, masks=agent.masks and had_masks)
 
 
-def differences(stored: Any, asked: Any, path: str = "") -> Iterator[str]:
+def _differences(stored: Any, asked: Any, path: str = "") -> Iterator[str]:
     """Name each setting that differs."""
     if stored == asked:
         return
@@ -63,7 +103,7 @@ def differences(stored: Any, asked: Any, path: str = "") -> Iterator[str]:
         stored, asked = (old, new) if list(old) == list(new) else (list(old), list(new))
     if isinstance(stored, dict) and isinstance(asked, dict):
         for key in stored | asked:
-            yield from differences(stored.get(key), asked.get(key), f"{path}.{key}".lstrip("."))
+            yield from _differences(stored.get(key), asked.get(key), f"{path}.{key}".lstrip("."))
     else:
         yield f"{path} was {stored!r:.200} and is now {asked!r:.200}"
 
@@ -76,6 +116,8 @@ def _plain(value: Any) -> Any:
         return repr(value)
     if value is None or isinstance(value, str | int | float):
         return value
+    if isinstance(value, BuiltIn):
+        return value.name
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, Mapping):

@@ -7,6 +7,8 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
+from oomi_gym.envs.masks import MaskReader
+
 
 class BudgetSpent(BaseException):
     """Ends training. It is no Exception, so that an agent's own handlers let it through."""
@@ -53,29 +55,36 @@ class Metered(gym.Wrapper[Any, Any, Any, Any]):
 
 
 class Sealed(gym.Env[Any, Any]):
-    """An environment's spaces, steps and masks, with no ``unwrapped.P`` behind them."""
+    """An environment's spaces and steps, with no ``unwrapped.P`` behind them.
 
-    def __init__(self, env: gym.Env[Any, Any]):
+    Its masks, wherever it keeps them, come both in ``info`` and from ``action_masks``.
+    """
+
+    def __init__(self, env: gym.Env[Any, Any], *, masks: bool, subgoals: bool):
         self.observation_space, self.action_space = env.observation_space, env.action_space
-        self._env = env
-        self._info: dict[str, Any] = {}
+        self.subgoals = getattr(env.unwrapped, "subgoals", None) if subgoals else None
+        self._env, self._masks = env, MaskReader(env, masks)
+        self._mask: NDArray[np.bool_] | None = None
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=seed)
-        observation, self._info = self._env.reset(seed=seed, options=options)
-        return observation, self._info
+        observation, info = self._env.reset(seed=seed, options=options)
+        return observation, self._arrive(info)
 
     def step(self, action: Any) -> Any:
-        *outcome, self._info = self._env.step(action)
-        return *outcome, self._info
+        *outcome, info = self._env.step(action)
+        return *outcome, self._arrive(info)
 
-    def action_masks(self) -> NDArray[np.bool_]:
-        mask = self._info.get("action_mask")
-        if mask is None:
-            mask = self._env.get_wrapper_attr("action_masks")()
-        return np.asarray(mask, dtype=bool)
+    def action_masks(self) -> NDArray[np.bool_] | None:
+        return self._mask
 
     def close(self) -> None:
         self._env.close()
+
+    def _arrive(self, info: dict[str, Any]) -> dict[str, Any]:
+        self._mask = self._masks.mask(info)
+        if self._mask is None:
+            return {key: value for key, value in info.items() if key != "action_mask"}
+        return info | {"action_mask": self._mask.view(np.int8)}

@@ -1,7 +1,9 @@
-"""Learning curves, and success against problem size."""
+"""Learning curves, and steps to solve and success against problem size."""
 
+import math
 import textwrap
 from collections import defaultdict
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,70 +14,141 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, NullLocator, PercentFormatter
 
 from oomi_gym.experiments.estimates import estimate
-from oomi_gym.experiments.tables import number
+from oomi_gym.experiments.tables import Runs, median_steps, number, was_sampled
 
 if TYPE_CHECKING:
     from oomi_gym.experiments.results import Results
 
-MARKERS = "osD^vP<>Xh*"
-V_STAR: dict[str, Any] = {"color": "black", "linestyle": ":", "linewidth": 1.6}
+MARKERS = "osD^vP<>Xh*pd"
+COLOURS = [*color_sequences["petroff10"], "#117733", "#ee3377", "#222255", "#999933"]
+"""Made for colour-blind readers."""
+V_STAR: dict[str, Any] = {"color": "black", "linestyle": "-.", "linewidth": 1}
+SAMPLED: dict[str, Any] = {"linestyle": ":", "markerfacecolor": "white"}
+
+Series = list[tuple[float, Runs]]
+"""One agent's runs at each place on the axis of sizes."""
 
 
-def learning_curves(results: "Results") -> Figure:
+def learning_curves(results: "Results") -> Figure | None:
     """Discounted return by steps, one panel for each problem. Planners are level lines."""
-    figure, panels = _panels(len(results._problems))
-    curves = results._curves_by_pair()
-    for axes, (name, problem) in zip(panels, results._problems.items(), strict=True):
-        for agent in results._agents:
-            if (name, agent) in curves:
-                steps, scores = _aligned(curves[name, agent], results.settings["steps"])
-                iqm, low, high = np.array([estimate(column) for column in scores.T]).T
-                style = _style(results, agent)
-                axes.fill_between(steps, low, high, color=style["color"], alpha=0.15, linewidth=0)
-                axes.plot(steps, iqm, **style)
-        if problem["v_star"] is not None:
-            axes.axhline(problem["v_star"], zorder=5, **V_STAR)
-            name = f"{name} (V* = {number(problem['v_star'])})"
+    names = list(dict.fromkeys(name for (name, _), runs in results._runs.items() if _learns(runs)))
+    if not names:
+        return None
+    figure, panels = _panels(len(names))
+    budget, more = results.settings["steps"], {}
+    for axes, name in zip(panels, names, strict=True):
+        agents = {agent: runs for (p, agent), runs in results._runs.items() if p == name}
+        for agent, runs in agents.items():
+            style: dict[str, Any] = _style(results, agent) | {"markevery": 0.15}
+            steps, scores = _aligned([run["curve"] for run in runs], budget)
+            iqm, low, high = np.array([estimate(column) for column in scores.T]).T
+            axes.fill_between(steps, low, high, color=style["color"], alpha=0.12, linewidth=0)
+            axes.plot(steps, iqm, **style)
+            if was_sampled(runs):
+                curves = [[p | p["sampled"] for p in r["curve"] if "sampled" in p] for r in runs]
+                steps, scores = _aligned(curves, budget)
+                axes.plot(steps, [estimate(column).iqm for column in scores.T], **style | SAMPLED)
+                more["the same, sampled"] = Line2D([], [], color="grey", marker="o", **SAMPLED)
+        if (v_star := results._problems[name]["v_star"]) is not None:
+            axes.axhline(v_star, zorder=5, **V_STAR)
+            name, more["V*"] = f"{name} (V* = {number(v_star)})", Line2D([], [], **V_STAR)
         _label(axes, name, "environment steps", "discounted return")
+        if budget >= 1000:
+            axes.set_xscale("symlog", linthresh=100, linscale=0.25)
+        axes.set_xlim(0, budget)
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
-    known = any(problem["v_star"] is not None for problem in results._problems.values())
-    _legend(figure, results, {"V*": Line2D([], [], **V_STAR)} if known else {})
+    _legend(figure, results, [agent for name, agent in results._runs if name in names], more)
+    return figure
+
+
+def steps_by_size(results: "Results") -> Figure | None:
+    """Steps to solve by problem size: a line through the medians, and a dot for each seed."""
+    budget = results.settings["steps"]
+    unsolved, fewest = 2.5 * budget, min(100, budget / 10)
+
+    def draw(axes: Axes, series: Series, style: dict[str, Any]) -> None:
+        for x, runs in series:
+            steps = np.clip([run["steps_to_solve"] for run in runs], fewest, unsolved)
+            axes.plot([x] * len(steps), steps, ".", color=style["color"], alpha=0.4, markersize=4)
+        places = np.array([x for x, _ in series])
+        medians = np.maximum([median_steps(runs) for _, runs in series], fewest)
+        axes.plot(places, np.where(medians < math.inf, medians, np.nan), **style)
+        lost = places[medians == math.inf]
+        axes.plot(lost, [unsolved] * len(lost), **style)[0].set_linestyle("")
+
+    def is_shown(runs: Runs) -> bool:
+        return _learns(runs) and runs[0]["steps_to_solve"] is not None
+
+    figure = _by_size(results, "steps to solve", is_shown, draw)
+    for axes in figure.axes if figure else []:
+        ticks = [10**power for power in range(len(str(budget))) if 10**power >= fewest]
+        axes.set(yscale="log", ylim=(fewest / 1.4, unsolved * 1.5))
+        axes.set_yticks([*ticks, unsolved], [*map(number, ticks), "unsolved"])
+        axes.yaxis.set_minor_locator(NullLocator())
+        axes.axhspan(budget * 1.15, unsolved * 1.5, color="black", alpha=0.06, linewidth=0)
     return figure
 
 
 def success_by_size(results: "Results") -> Figure | None:
-    """Final success rate by number of states, one panel for each family of problems."""
-    families = defaultdict(list)
-    for name, problem in results._problems.items():
-        if problem["states"] is not None:
-            families[problem["family"]].append((problem["states"], name))
-    if not families:
-        return None
-    figure, panels = _panels(len(families))
-    summary = results.summary()
-    offsets = np.linspace(-0.03, 0.03, len(results._agents) + 2)[1:-1]
-    for axes, (family, sizes) in zip(panels, families.items(), strict=True):
-        ticks = sorted({float(states) for states, _ in sizes})
-        span = max(ticks[-1] / ticks[0], 2.0)
-        for agent, offset in zip(results._agents, offsets, strict=True):
-            points = [
-                (states * span ** (3 * offset), *summary[name, agent]["success_rate"])
-                for states, name in sorted(sizes)
-                if (name, agent) in summary
-            ]
-            if points:  # side by side, so that equal scores do not hide each other
-                x, iqm, low, high = np.array(points).T
-                style = _style(results, agent)
-                axes.vlines(x, low, high, color=style["color"], alpha=0.5)
-                axes.plot(x, iqm, **style)
-        _label(axes, family, "states", "success rate")
-        axes.set(xscale="log", xlim=(ticks[0] / span**0.2, ticks[-1] * span**0.2))
-        axes.set(ylim=(-0.05, 1.05))
-        axes.set_xticks(ticks, [number(tick) for tick in ticks])
-        axes.xaxis.set_minor_locator(NullLocator())
+    """The final success rate by problem size."""
+
+    def rates(runs: Runs) -> list[Any]:
+        return [run["curve"][-1]["success_rate"] for run in runs]
+
+    def draw(axes: Axes, series: Series, style: dict[str, Any]) -> None:
+        x, iqm, low, high = np.array([(x, *estimate(rates(runs))) for x, runs in series]).T
+        axes.vlines(x, low, high, color=style["color"], alpha=0.5)
+        axes.plot(x, iqm, **style)
+        axes.set_ylim(-0.05, 1.05)
         axes.yaxis.set_major_formatter(PercentFormatter(1))
-    _legend(figure, results, {})
+
+    return _by_size(results, "success rate", lambda runs: None not in rates(runs), draw)
+
+
+def _by_size(
+    results: "Results",
+    measure: str,
+    is_shown: Callable[[Runs], bool],
+    draw: Callable[[Axes, Series, dict[str, Any]], None],
+) -> Figure | None:
+    """One panel for each family of problems that has several sizes."""
+    shown = {pair: runs for pair, runs in results._runs.items() if is_shown(runs)}
+    families: dict[str, dict[str, Any]] = defaultdict(dict)
+    for name, _ in shown:
+        families[results._problems[name]["family"]][name] = results._problems[name]
+    sized = {family: found for family in families if (found := _sizes(families[family]))}
+    if not sized:
+        return None
+    figure, panels = _panels(len(sized))
+    agents = [agent for agent in results._agents if any(agent == a for _, a in shown)]
+    offsets = np.linspace(-0.2, 0.2, len(agents) + 2)[1:-1]  # so that equal scores stay in sight
+    for axes, (family, (unit, sizes)) in zip(panels, sized.items(), strict=True):
+        places = {name: math.log(n) if unit == "states" else n for name, n in sizes.items()}
+        gap = np.diff(np.unique(list(places.values()))).min()
+        for agent, offset in zip(agents, offsets, strict=True):
+            names = sorted(
+                (name for name in places if (name, agent) in shown), key=sizes.__getitem__
+            )
+            if series := [(places[name] + gap * offset, shown[name, agent]) for name in names]:
+                draw(axes, series, _style(results, agent))
+        _label(axes, family, unit, measure)
+        axes.set_xticks(list(places.values()), list(map(number, sizes.values())))
+    _legend(figure, results, agents, {})
     return figure
+
+
+def _sizes(problems: dict[str, Any]) -> tuple[str, dict[str, int]] | None:
+    """The first measure of size in which these problems differ, and each one's size."""
+    known = {name: p.get("size", {}) | {"states": p["states"]} for name, p in problems.items()}
+    for unit in next(iter(known.values())):
+        sizes = {name: sizes.get(unit) for name, sizes in known.items()}
+        if None not in sizes.values() and len(set(sizes.values())) > 1:
+            return unit, sizes
+    return None
+
+
+def _learns(runs: Runs) -> bool:
+    return any(run["curve"][-1]["env_steps"] > 0 for run in runs)
 
 
 def _aligned(curves: list[list[dict[str, Any]]], budget: int) -> tuple[list[int], Any]:
@@ -91,7 +164,7 @@ def _aligned(curves: list[list[dict[str, Any]]], budget: int) -> tuple[list[int]
 def _style(results: "Results", agent: str) -> dict[str, Any]:
     index = list(results._agents).index(agent)
     return {
-        "color": color_sequences["petroff10"][index % 10],  # made for colour-blind readers
+        "color": COLOURS[index % len(COLOURS)],
         "marker": MARKERS[index % len(MARKERS)],
         "markersize": 4,
         "linewidth": 1.4,
@@ -102,7 +175,7 @@ def _style(results: "Results", agent: str) -> dict[str, Any]:
 def _panels(count: int) -> tuple[Figure, list[Axes]]:
     columns = min(count, 2)
     rows = -(-count // columns)
-    size = (10, 3.1 * rows + 0.9) if count > 1 else (7.5, 4.6)
+    size = (10, 3.1 * rows + 1.2) if count > 1 else (7.5, 4.6)
     figure = Figure(figsize=size, layout="constrained")
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
@@ -115,17 +188,19 @@ def _label(axes: Axes, title: str, x: str, y: str) -> None:
     axes.grid(alpha=0.2)
 
 
-def _legend(figure: Figure, results: "Results", more: dict[str, Line2D]) -> None:
-    handles = [Line2D([], [], **_style(results, agent)) for agent in results._agents]
-    labels = [
-        f"{name:.40}" + (" (given the table)" if agent["table"] else "")
-        for name, agent in results._agents.items()
-    ]
+def _legend(figure: Figure, results: "Results", shown: list[str], more: dict[str, Line2D]) -> None:
+    handles, labels = [], []
+    for name, agent in results._agents.items():
+        if name in shown:
+            givens = {"options": "planned options", "table": "the table", "subgoals": "subgoals"}
+            given = next((words for flag, words in givens.items() if agent.get(flag)), None)
+            handles.append(Line2D([], [], **_style(results, name)))
+            labels.append(f"{name:.40}" + (f" (given {given})" if given else ""))
     legend = figure.legend(
         [*handles, *more.values()],
         ["-"] * (len(handles) + len(more)),  # Matplotlib drops labels that begin with _
         loc="outside lower center",
-        ncols=4 if len(figure.axes) > 1 or len(handles) < 4 else 3,
+        ncols=4 if len(figure.axes) > 1 else 3,
         frameon=False,
         fontsize=9,
     )

@@ -1,115 +1,231 @@
-"""The problems of a comparison, and what is known of each before any run."""
+"""The problems of a comparison, and what each offers to an agent."""
 
-import math
-from collections.abc import Callable, Mapping
+import hashlib
+import os
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
+from pathlib import Path
 from typing import Any
 
-import cloudpickle
 import gymnasium as gym
+import numpy as np
 
 from oomi_gym import envs
-from oomi_gym.core.protocols import Request
-from oomi_gym.errors import TooLargeError
+from oomi_gym.agents.spaces import is_finite
+from oomi_gym.core import protocols
+from oomi_gym.core.checks import checked_reset, checked_step, refuse_old_gym
+from oomi_gym.envs.masks import MaskReader
+from oomi_gym.envs.wrappers import has_factors
+from oomi_gym.experiments.copies import copier
+from oomi_gym.experiments.identity import Changes, changes, digest
 from oomi_gym.problems.environment import discount
+from oomi_gym.problems.factored import FactoredMDP
 from oomi_gym.problems.table import TabularMDP
+from oomi_gym.problems.wrappers import wrappers_of
 
-ProblemSpec = str | tuple[str, Mapping[str, Any]] | TabularMDP | gym.Env[Any, Any]
+ProblemSpec = str | tuple[str, Mapping[str, Any]] | protocols.Problem | gym.Env[Any, Any]
 
-SIZE_ARGUMENTS = frozenset({"level", "discs", "map", "map_name", "desc", "size"})
+SIZE_ARGUMENTS = "discs", "level", "keys", "size", "map", "map_name", "desc"
 """Problems that differ only in these are one family at several sizes."""
 
+MOST_LISTED = 200_000
+"""A problem with more states and a factored form is listed only for an agent that needs that."""
 
-@dataclass(frozen=True)
+NEEDS = {
+    "table": "it needs the table",
+    "model": "it needs the table or a factored form",
+    "subgoals": "the environment names no subgoals",
+    "masks": "there are no action masks",
+    "variables": "the observations are not made of variables",
+    "discrete actions": "the actions are not discrete",
+    "finite observations": "the observations are not discrete",
+}
+"""What an agent can need of a problem, and what reports say where that is missing."""
+
+
 class Problem:
-    """An environment with its arguments. Without a table, ``no_table`` says why."""
+    """An environment with its arguments, wrappers and edits.
 
-    name: str
-    family: str
-    id: str
-    args: Mapping[str, Any]
-    gamma: float
+    Attributes:
+        name: Its name in the results.
+        bare_name: The name without wrappers and edits, by which version 1 folders know it.
+        family: The name without the arguments that set its size.
+        changes: How a ready environment differs from what its id makes.
+    """
+
+    args: dict[str, Any]
+    changes: Changes
     env: gym.Env[Any, Any]
     make_env: Callable[[], gym.Env[Any, Any]]
-    masks: bool
-    no_table: str | None
-    mdp: TabularMDP | None
+
+    def __init__(self, spec: ProblemSpec, shared: Mapping[str, Any], gamma: float | None) -> None:
+        match spec:
+            case str():
+                self._make(spec, shared)
+            case (str() as env_id, Mapping() as own):
+                self._make(env_id, {**shared, **own})
+            case _:
+                self._copy(spec, shared)
+        self.args = dict(sorted(self.args.items()))
+        self.gamma = discount(self.env, gamma)
+        self._has_masks = _has_masks(self.env)
+        marks = [f"+{name}" for name, _ in self.changes.wrappers]
+        if self.changes.edits and "class" not in self.changes.edits:
+            marks.append(f"(edited: {', '.join(self.changes.edits):.60})")
+        common = {name: value for name, value in self.args.items() if name not in SIZE_ARGUMENTS}
+        self.name, self.bare_name = self._label(self.args, marks), self._label(self.args, [])
+        self.family = self._label(common, marks)
+
+    def _make(self, env_id: str, args: Mapping[str, Any]) -> None:
+        self.id, self.args, self.changes = env_id, dict(args), Changes([], {})
+        self.env, self.make_env = envs.make(env_id, **args), partial(envs.make, env_id, **args)
+        with suppress(TypeError):
+            self.make_env = copier(self.env)
+
+    def _copy(self, spec: Any, shared: Mapping[str, Any]) -> None:
+        refuse_old_gym(spec)
+        if not isinstance(spec, gym.Env) and not hasattr(spec, "to_env"):
+            raise TypeError(
+                "a problem must be an id, (id, arguments), an environment, a TabularMDP or a "
+                f"FactoredMDP, not {spec!r:.60}"
+            )
+        if shared:
+            raise ValueError("env_args are for ids, not for a table or a ready environment")
+        self.make_env = copier(spec if isinstance(spec, gym.Env) else spec.to_env())
+        self.env = self.make_env()
+        self.changes, made = changes(self.env), self.env.unwrapped.spec
+        self.id, self.args = (made.id, made.kwargs) if made else (_class_name(spec), {})
+
+    def _label(self, args: Mapping[str, Any], marks: list[str]) -> str:
+        label = " ".join([self.id, *(f"{name}={value}" for name, value in args.items()), *marks])
+        return "".join(letter if letter.isprintable() else "?" for letter in label)
+
+    @cached_property
+    def _reading(self) -> TabularMDP | str:
+        """The table, or why there is none."""
+        try:
+            return TabularMDP.from_env(self.env, self.gamma)
+        except (TypeError, ValueError) as error:
+            layers = [self.env.unwrapped, *wrappers_of(self.env)]
+            offered = self._form is not None or any("P" in dir(layer) for layer in layers)
+            return str(error) if offered else "the environment has none"
+
+    @cached_property
+    def _form(self) -> FactoredMDP | None:
+        """The factored form, if the environment has one."""
+        core: Any = self.env.unwrapped
+        return FactoredMDP(**core.factored_form()) if hasattr(core, "factored_form") else None
+
+    @property
+    def table(self) -> TabularMDP | None:
+        """The table, which is built when it is first asked for."""
+        return None if isinstance(self._reading, str) else self._reading
+
+    @property
+    def is_listed(self) -> bool:
+        """Whether there is a table, and it is small enough or else the only model."""
+        return (self._form is None or self._form.n_states <= MOST_LISTED) and self.has("table")
 
     @property
     def states(self) -> int | None:
         space = self.env.observation_space
-        if self.mdp is not None:
-            return self.mdp.n_states
+        if (model := self.table if self.is_listed else self._form) is not None:
+            return int(model.n_states)
         return int(space.n) if isinstance(space, gym.spaces.Discrete) else None
 
-    def v_star(self) -> float | None:
-        """The optimal value, averaged over start states."""
-        if self.mdp is None:
-            return None
-        from oomi_gym.planning.tabular import plan
+    @property
+    def size(self) -> dict[str, int]:
+        """The whole-number arguments that set its size, such as the discs."""
+        sizes = {n: self.args.get(n, getattr(self.env.unwrapped, n, None)) for n in SIZE_ARGUMENTS}
+        if isinstance(sizes["keys"], str):  # their letters
+            sizes["keys"] = len(sizes["keys"])
+        return {name: size for name, size in sizes.items() if type(size) is int}
 
-        value = self.mdp.start_value(plan(self.mdp, Request({}, progress=False)).values)
-        if value == -math.inf:
-            raise ValueError(f"{self.name} has V* = -inf, as it may never end: use a gamma below 1")
-        return value
+    def has(self, need: str) -> bool:
+        """Whether it meets one of the ``NEEDS``."""
+        env, seen = self.env, self.env.observation_space
+        if need in ("table", "model"):
+            return (need == "model" and self._form is not None) or self.table is not None
+        return {
+            "subgoals": bool(getattr(env.unwrapped, "subgoals", None)),
+            "masks": self._has_masks,
+            "variables": has_factors(env) or (is_finite(seen) and seen.shape != ()),
+            "discrete actions": isinstance(env.action_space, gym.spaces.Discrete),
+            "finite observations": is_finite(seen),
+        }[need]
 
+    def obstacle(self, needs: Iterable[str]) -> str | None:
+        """Why an agent with these needs cannot run here, if it cannot."""
+        for need in needs:
+            if not self.has(need):
+                return NEEDS[need] + (f" ({self._reading})" if need in ("table", "model") else "")
+        return None
 
-def problem(spec: ProblemSpec, shared: Mapping[str, Any], gamma: float | None) -> Problem:
-    """Make the environment, and its table if it has one."""
-    match spec:
-        case str():
-            env_id, args = spec, dict(shared)
-        case (str() as env_id, Mapping() as own):
-            args = {**shared, **own}
-        case TabularMDP() | gym.Env() if shared:
-            raise ValueError("env_args are for ids, not for a table or a ready environment")
-        case TabularMDP():
-            env_id, args = f"table {spec.fingerprint[:8]}", {}
-        case gym.Env():
-            made = spec.unwrapped.spec
-            env_id, args = (made.id, made.kwargs) if made else (type(spec.unwrapped).__name__, {})
-        case _:
-            raise TypeError(
-                "a problem must be an id, (id, arguments), an environment or a TabularMDP, "
-                f"not {spec!r:.60}"
-            )
-    args = dict(sorted(args.items()))
-    if isinstance(spec, TabularMDP | gym.Env):
-        make_env = _copier(spec.to_env() if isinstance(spec, TabularMDP) else spec)
-        env = make_env()
-    else:
-        env, make_env = envs.make(env_id, **args), partial(envs.make, env_id, **args)
-        with suppress(TypeError):
-            make_env = _copier(env)
-    gamma = discount(env, gamma)
-
-    mdp, no_table = None, None
-    if "P" not in dir(env.unwrapped):  # hasattr would build it
-        no_table = "the environment has none"
-    else:
-        try:
-            mdp = TabularMDP.from_env(env, gamma)
-        except TooLargeError as error:
-            no_table = str(error)
-    masks = "action_mask" in env.reset(seed=0)[1] or env.has_wrapper_attr("action_masks")
-    env.close()
-    common = {name: value for name, value in args.items() if name not in SIZE_ARGUMENTS}
-    name, family = _label(env_id, args), _label(env_id, common)
-    return Problem(name, family, env_id, args, gamma, env, make_env, masks, no_table, mdp)
+    def settings(self) -> dict[str, Any]:
+        """All that defines it, but for its name."""
+        table = self.table if self.is_listed else None
+        return {
+            "id": self.id,
+            "args": self.args,
+            "gamma": self.gamma,
+            **fingerprints(table),
+            "files": _file_digests(self.args) if table is None else {},
+            **self.changes._asdict(),
+        }
 
 
-def _copier(env: gym.Env[Any, Any]) -> Callable[[], gym.Env[Any, Any]]:
-    """Copies of an environment need neither its registration nor its files in a worker."""
-    try:
-        return partial(cloudpickle.loads, cloudpickle.dumps(env))
-    except Exception as error:
-        raise TypeError(
-            f"{env} cannot be copied ({error}): register it, and pass its id"
-        ) from error
+def problems_of(specs: Any, shared: Mapping[str, Any], gamma: float | None) -> list[Problem]:
+    """Make each problem. Variants that would share a name are told apart by a digest."""
+    match specs:
+        case str() | (str(), Mapping()) | gym.Env():
+            specs = [specs]
+        case _ if not isinstance(specs, Iterable):
+            specs = [specs]
+        case Mapping():
+            raise TypeError(f"problems must be ids or (id, arguments) pairs, not {specs!r:.60}")
+    posed = [Problem(spec, shared, gamma) for spec in specs]
+    if not posed:
+        raise ValueError("problems is empty")
+    uses = Counter(problem.name for problem in posed)
+    for problem in posed:
+        if uses[problem.name] > 1:
+            problem.name += f" #{digest(repr(problem.settings()))[:6]}"
+    [(name, count)] = Counter(problem.name for problem in posed).most_common(1)
+    if count > 1:
+        raise ValueError(f"problems names {name.rpartition(' #')[0]} twice")
+    return posed
 
 
-def _label(env_id: str, args: Mapping[str, Any]) -> str:
-    label = " ".join([env_id, *(f"{name}={value}" for name, value in args.items())])
-    return "".join(letter if letter.isprintable() else "?" for letter in label)
+def fingerprints(table: TabularMDP | None) -> dict[str, str | None]:
+    """Digests of a table's transitions and of its start."""
+    if table is None:
+        return {"fingerprint": None, "start": None}
+    return {"fingerprint": table.fingerprint, "start": digest(table.start.tolist())}
+
+
+def _file_digests(args: Mapping[str, Any]) -> dict[str, str]:
+    """Of the files that arguments name, such as a map."""
+    paths = {name: path for name, path in args.items() if isinstance(path, str | os.PathLike)}
+    return {
+        name: hashlib.sha256(Path(path).read_bytes()).hexdigest()[:12]
+        for name, path in paths.items()
+        if os.path.isfile(path)
+    }
+
+
+def _class_name(spec: Any) -> str:
+    if isinstance(spec, TabularMDP):
+        return f"table {spec.fingerprint[:8]}"
+    return type(getattr(spec, "unwrapped", spec)).__name__
+
+
+def _has_masks(env: gym.Env[Any, Any]) -> bool:
+    """Found by a reset. A step follows, so that the old Gym API is refused before any run."""
+    mask = MaskReader(env).mask(checked_reset(env, seed=0)[1] or {})
+    env.action_space.seed(0)
+    is_discrete = isinstance(env.action_space, gym.spaces.Discrete)
+    legal = mask.astype(np.int8) if mask is not None and is_discrete else None
+    checked_step(env, env.action_space.sample(legal))
+    return mask is not None

@@ -1,4 +1,4 @@
-"""The files that are derived from the runs: two CSV tables, a plot and the HTML report."""
+"""The files that are derived from the runs: two CSV tables, the plots and the HTML report."""
 
 import base64
 import csv
@@ -29,16 +29,18 @@ def write(results: "Results", folder: Path) -> None:
 
     put("results.csv", _csv(results.rows))
     put("curves.csv", _csv(results.curves))
-    curves, sizes = plots.learning_curves(results), plots.success_by_size(results)
-    put("curves.png", _image(curves, "png"))
+    curves, steps = plots.learning_curves(results), plots.steps_by_size(results)
+    for name, figure in ("curves.png", curves), ("steps_to_solve.png", steps):
+        if figure:
+            put(name, _image(figure, "png"))
     source = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
     page = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined).render(
         method=tables.method(results),
         gaps=tables.gaps(results),
-        headings=tables.HEADINGS.values(),
         sections=tables.sections(results),
         curves=_embedded(curves),
-        sizes=sizes and _embedded(sizes),
+        steps=_embedded(steps),
+        successes=_embedded(plots.success_by_size(results)),
         settings=results.settings,
         versions=results._versions,
         as_json=lambda data: json.dumps(data, ensure_ascii=False),
@@ -69,5 +71,7 @@ def _image(figure: Figure, kind: str) -> bytes:
     return image.getvalue()
 
 
-def _embedded(figure: Figure) -> str:
+def _embedded(figure: Figure | None) -> str | None:
+    if figure is None:
+        return None
     return "data:image/svg+xml;base64," + base64.b64encode(_image(figure, "svg")).decode()

@@ -1,28 +1,32 @@
 """One run: build an agent, train it on a budget, and evaluate it along the way."""
 
 import platform
+import random
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from importlib import import_module, metadata
+from numbers import Real
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from numba.core import event
 
 from oomi_gym import envs
+from oomi_gym.agents.learning import Learner
+from oomi_gym.experiments.builders import BuiltIn
 from oomi_gym.experiments.metering import BudgetSpent, Meter, Metered, Sealed
 from oomi_gym.experiments.protocol import Contender, Task
-from oomi_gym.experiments.roster import modules_of
-from oomi_gym.rollouts import evaluate
+from oomi_gym.experiments.scoring import Scorer
+from oomi_gym.rollouts import Evaluation, episode_seeds
 
-CURVE_POINTS = 10
-CURVE_EPISODES = 10
-"""The most episodes for a point of the curve before the last."""
+CURVE_EPISODES, SAMPLED_CURVE_EPISODES = 10, 3
+"""The most episodes for a point of the curve before the last: greedy ones, and sampled ones."""
 
 SEED_SPACING = 1_000_000
 """Seed k is evaluated from seed (k + 1) × this, whichever the agent."""
@@ -38,16 +42,35 @@ class Job:
     """All that a run needs, so that a worker needs no file."""
 
     problem: str
-    make_env: Any
+    make_env: Callable[[], gym.Env[Any, Any]]
     gamma: float
     contender: Contender
     seed: int
     steps: int
-    episodes: int
+    episodes: int = 1
+    curve_steps: Sequence[int] = ()
+    has_model: bool = False
 
     @property
     def key(self) -> tuple[str, str, int]:
         return self.problem, self.contender.name, self.seed
+
+    @property
+    def imports(self) -> list[str]:
+        build = self.contender.build
+        return build.imports if isinstance(build, BuiltIn) else []
+
+
+def tenths(budget: int) -> list[int]:
+    """The steps at which each tenth of a budget begins."""
+    return sorted({budget * tenth // 10 for tenth in range(10)})
+
+
+def curve_steps(budget: int) -> list[int]:
+    """Where a curve is measured before its end. From 100 on, no gap is more than a third."""
+    series = 100, 125, 160, 200, 250, 320, 400, 500, 640, 800
+    early = {step * 10**power for power in range(len(str(budget))) for step in series}
+    return sorted({*tenths(budget), *(step for step in early if 3 * step < budget)})
 
 
 @cache
@@ -63,57 +86,58 @@ def versions() -> dict[str, str]:
 def execute(job: Job) -> dict[str, Any]:
     """Do one run, and return its record as the experiment's folder stores it."""
     with _TURN:
-        for module in sorted(modules_of(job.contender)):
+        for module in job.imports:
             import_module(module)
         with _one_torch_thread(), _Run(job) as run:
             curve = run.curve()
+    gamma = getattr(run.agent, "gamma", None)
     return {
         "problem": job.problem,
         "agent": job.contender.name,
         "seed": job.seed,
         "evaluation_seed": run.evaluation_seed,
+        "trained_gamma": float(gamma) if isinstance(gamma, Real) else None,
         "versions": versions(),
         "curve": curve,
     }
 
 
-def try_building(job: Job) -> None:
-    """Build the agent and no more, to learn early of settings that it refuses."""
+def try_building(job: Job, build: BuiltIn) -> None:
+    """Construct the agent and no more, to learn early of settings that it refuses."""
     with _Run(job) as run:
-        run.build()
+        run.build(build.construct)
 
 
 class _Run(ExitStack):
     def __init__(self, job: Job):
         super().__init__()
         self.job = job
+        self.agent: Any = None
         self.evaluation_seed = (job.seed + 1) * SEED_SPACING
-        marks = [job.steps * point // CURVE_POINTS for point in range(CURVE_POINTS)]
-        self._meter = Meter(job.steps, marks, self._pause)
+        self._meter = Meter(job.steps, job.curve_steps, self._pause)
         self._env_seeds = np.random.default_rng([job.seed, 1])
-        self._agent: Any = None
         self._points: list[dict[str, Any]] = []
         self._uncounted = 0.0
 
     def curve(self) -> list[dict[str, Any]]:
-        from numba.core import event
-
+        job, build = self.job, self.job.contender.build
+        repeats = job.has_model and isinstance(build, BuiltIn) and build.repeats
         self._test_env = self._env()
+        self._scorer = Scorer(self._test_env, job.gamma, repeats, job.contender.masks)
         self._compiling = event.TimingListener()
         self.enter_context(event.install_listener("numba:compiler_lock", self._compiling))
         self._began = self._clock()
-        self._agent = self.build()
-        if hasattr(self._agent, "learn"):
+        self.agent = agent = self.build(build)
+        if hasattr(agent, "learn"):
             with suppress(BudgetSpent):
-                self._agent.learn(self.job.steps)
-        self._measure(self.job.episodes)
+                agent.learn(job.steps, **{"progress": False} if isinstance(agent, Learner) else {})
+        self._measure(job.episodes, job.episodes)
         return self._points
 
-    def build(self) -> Any:
-        contender = self.job.contender
+    def build(self, build: Callable[..., Any]) -> Any:
         task = Task(self._training_env, self.job.gamma, self.job.seed)
         try:
-            agent = contender.build(task, **contender.settings)
+            agent = build(task, **self.job.contender.settings)
         except BudgetSpent:
             raise ValueError("build went over the budget of steps: train in learn()") from None
         if not callable(getattr(agent, "predict", None)):
@@ -126,8 +150,9 @@ class _Run(ExitStack):
         return envs.factored(env) if self.job.contender.factored else env
 
     def _training_env(self) -> gym.Env[Any, Any]:
+        given = self.job.contender
         env = Metered(self._env(), self._meter, int(self._env_seeds.integers(2**31)))
-        return env if self.job.contender.table else Sealed(env)
+        return env if given.table else Sealed(env, masks=given.masks, subgoals=given.subgoals)
 
     def _clock(self) -> float:
         """Wall time, less Numba's compiling and the evaluations."""
@@ -135,32 +160,51 @@ class _Run(ExitStack):
         return time.perf_counter() - compiling - self._uncounted
 
     def _pause(self) -> None:
-        if self._agent is not None:
-            self._measure(min(self.job.episodes, CURVE_EPISODES))
+        if self.agent is not None:
+            is_tenth = self._meter.steps in tenths(self.job.steps)
+            self._measure(CURVE_EPISODES, SAMPLED_CURVE_EPISODES if is_tenth else 0)
 
-    def _measure(self, episodes: int) -> None:
-        job, now = self.job, self._clock()
-        result = evaluate(
-            self._agent,
-            self._test_env,
-            episodes=episodes,
-            seed=self.evaluation_seed,
-            gamma=job.gamma,
-        )
+    def _measure(self, greedy: int, sampled: int) -> None:
+        """Add a point, from at most these numbers of episodes."""
+        paused = self._clock()
+        with _global_generators(self.evaluation_seed):
+            # A learner may put off planning until it must act, so its first action is timed.
+            self._scorer.first_step(self.agent, self.evaluation_seed)
+            point = {
+                "env_steps": self._meter.steps,
+                "seconds": round(self._clock() - self._began, 4),
+            } | self._scores(greedy, greedy=True)
+            if sampled and self.job.contender.stochastic:
+                point["sampled"] = self._scores(sampled, greedy=False)
+        self._points.append(point)
+        self._uncounted += self._clock() - paused
+
+    def _scores(self, episodes: int, *, greedy: bool) -> dict[str, Any]:
+        seeds = episode_seeds(self.evaluation_seed, min(episodes, self.job.episodes))
+        result = Evaluation._of(self._scorer.scores(self.agent, seeds, greedy), self.job.gamma)
         if not np.isfinite(result.returns).all():
             raise ValueError("an evaluation episode's return is not finite")
-        self._points.append(
-            {
-                "env_steps": self._meter.steps,
-                "episodes": episodes,
-                "return": float(np.mean(result.returns)),
-                "discounted_return": float(np.mean(result.discounted_returns)),
-                "success_rate": float(np.mean(result.successes)),
-                "episode_length": float(np.mean(result.lengths)),
-                "seconds": round(now - self._began, 4),
-            }
-        )
-        self._uncounted += self._clock() - now
+        return {
+            "episodes": len(seeds),
+            "return": float(np.mean(result.returns)),
+            "discounted_return": float(np.mean(result.discounted_returns)),
+            "success_rate": float(np.mean(result.successes)) if result.success_known else None,
+            "episode_length": float(np.mean(result.lengths)),
+        }
+
+
+@contextmanager
+def _global_generators(seed: int) -> Iterator[None]:
+    """Seed them for an evaluation, and then give training back the states that it left."""
+    with ExitStack() as stack:
+        stack.callback(random.setstate, random.getstate())
+        stack.callback(np.random.set_state, np.random.get_state())  # noqa: NPY002
+        random.seed(seed)
+        np.random.seed(seed % 2**32)  # noqa: NPY002
+        if torch := sys.modules.get("torch"):
+            stack.callback(torch.set_rng_state, torch.get_rng_state())
+            torch.default_generator.manual_seed(seed % 2**63)
+        yield
 
 
 @contextmanager

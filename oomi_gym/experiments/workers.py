@@ -4,16 +4,14 @@ import os
 import threading
 import time
 import traceback
-import warnings
-from collections.abc import Generator
-from functools import cache
+from collections import deque
+from collections.abc import Callable, Generator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from importlib import import_module
 from typing import Any
 
-import joblib
-from joblib.externals.loky import BrokenProcessPool
+from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor, cpu_count
 
-from oomi_gym.experiments.roster import modules_of
 from oomi_gym.experiments.runs import Job, execute
 
 Outcome = dict[str, Any] | str
@@ -21,62 +19,58 @@ Outcome = dict[str, Any] | str
 
 Outcomes = Generator[tuple[Job, Outcome], None, None]
 
+_ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
 
-def locally(jobs: list[Job], workers: int) -> Outcomes:
-    """Yield each job with its outcome as it ends."""
+
+def locally(jobs: list[Job], workers: int | None) -> Outcomes:
+    """Yield each job with its outcome as it ends. Only ``workers=1`` uses this process.
+
+    A process that dies breaks its pool, so each has a pool to itself and loses only its own run.
+    """
     if workers == 1:
         yield from ((job, _attempt(job)) for job in jobs)
         return
-    waiting = dict(enumerate(jobs))
-    suspects = 0
-    while waiting:
-        # A worker that dies takes the pool with it. The jobs that were running then go one by one.
-        batch = list(waiting.items())[: 1 if suspects else None]
-        try:
-            for number, outcome in _in_pool(batch, workers):
-                yield waiting.pop(number), outcome
-        except BrokenProcessPool as error:
-            if not suspects:
-                suspects = workers
-                continue
-            yield waiting.pop(batch[0][0]), f"{error.__cause__ or error}\nthe worker process died"
-        suspects = max(suspects - 1, 0)
-
-
-def _in_pool(
-    batch: list[tuple[int, Job]], workers: int
-) -> Generator[tuple[int, Outcome], None, None]:
-    with joblib.parallel_config("loky", inner_max_num_threads=1):
-        pool = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1)
-    shared = os.getpid(), set().union(*(modules_of(job.contender) for _, job in batch))
-    outcomes = pool(joblib.delayed(_in_worker)(*numbered, *shared) for numbered in batch)
+    waiting, slots = deque(jobs), workers or cpu_count()
+    prepare = _preparation(sorted({module for job in jobs for module in job.imports}))
+    running: dict[Future[Outcome], tuple[Job, Any]] = {}
+    pools: list[Any] = []
     try:
-        for outcome in outcomes:  # noqa: UP028 (closed below)
-            yield outcome
+        while waiting or running:
+            idle = [pool for pool in pools if all(pool is not busy for _, busy in running.values())]
+            while waiting and len(running) < slots:
+                if not idle:
+                    pools.append(ProcessPoolExecutor(1, initializer=prepare, env=_ONE_THREAD))
+                pool, job = idle.pop() if idle else pools[-1], waiting.popleft()
+                running[pool.submit(_attempt, job)] = job, pool
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                job, pool = running.pop(future)
+                if isinstance(error := future.exception(), BrokenProcessPool):
+                    pools.remove(pool)
+                    pool.shutdown(kill_workers=True)
+                    yield job, f"the worker process died\n{error.__cause__ or error}"
+                else:
+                    yield job, _outcome(future)
     finally:
-        with warnings.catch_warnings(action="ignore"):  # that an interrupt left jobs undone
-            outcomes.close()
+        for pool in pools:
+            pool.shutdown(kill_workers=True)
 
 
-def _in_worker(number: int, job: Job, parent: int, modules: set[str]) -> tuple[int, Outcome]:
-    for module in sorted(modules):  # joblib would take a later import of torch for a leak
-        import_module(module)
-    if parent != os.getpid():
-        _leave_with_parent()
-    return number, _attempt(job)
+def _preparation(modules: list[str]) -> Callable[[], None]:
+    """What a worker does first. It is sent by value, and so runs before any slow import."""
+    parent = os.getpid()
 
-
-@cache
-def _leave_with_parent() -> None:
-    """Once the command is killed, nobody would store this worker's result."""
-    parent = os.getppid()
-
-    def watch() -> None:
+    def leave_with_parent() -> None:  # nobody would store the result
         while os.getppid() == parent:
-            time.sleep(0.5)
+            time.sleep(0.2)
         os._exit(1)
 
-    threading.Thread(target=watch, daemon=True).start()
+    def prepare() -> None:
+        if os.name == "posix":  # elsewhere an orphan keeps its parent's number
+            threading.Thread(target=leave_with_parent, daemon=True).start()
+        for module in modules:  # the pool would take a later import of torch for a leak
+            import_module(module)
+
+    return prepare
 
 
 def connect(scheduler: str) -> Any:
@@ -94,16 +88,21 @@ def connect(scheduler: str) -> Any:
 
 
 def on_cluster(jobs: list[Job], client: Any) -> Outcomes:
-    """Like :func:`locally`. Records come back over the connection."""
+    """Like ``locally``. Records come back over the connection."""
     from distributed import as_completed
 
     sent = {client.submit(_attempt, job, pure=False): job for job in jobs}
     for future in as_completed(sent, loop=client.loop):
-        try:
-            outcome = future.result()
-        except Exception:
-            outcome = traceback.format_exc()
-        yield sent[future], outcome
+        job, outcome = sent.pop(future), _outcome(future)
+        future.release()  # or Dask would repeat the run if the worker that holds it left
+        yield job, outcome
+
+
+def _outcome(future: Any) -> Any:
+    try:
+        return future.result()
+    except Exception:
+        return traceback.format_exc()
 
 
 def _attempt(job: Job) -> Outcome:

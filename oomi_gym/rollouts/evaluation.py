@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 from oomi_gym.core.checks import whole_number
 from oomi_gym.envs.options import primitive_rewards
+from oomi_gym.problems.factored import FactoredMDP
+from oomi_gym.problems.table import TabularMDP
 from oomi_gym.rollouts.loop import Step, gamma_of, require_runnable, steps
 from oomi_gym.rollouts.success import Judge
 
@@ -80,7 +82,7 @@ class Evaluation:
 
 def evaluate(
     agent: Any,
-    env: gym.Env,
+    env: gym.Env | TabularMDP | FactoredMDP,
     *,
     episodes: int = 100,
     seed: int = 0,
@@ -97,7 +99,7 @@ def evaluate(
     Args:
         agent: Anything with Stable-Baselines3's ``predict``. If that takes ``action_masks``, it
             gets the environment's masks, from ``info["action_mask"]`` or ``action_masks()``.
-        env: A Gymnasium environment.
+        env: A Gymnasium environment, or a problem, whose ``to_env()`` is then used.
         episodes: How many episodes to run.
         seed: Fixes each episode's seed, whatever the agent and the number of episodes.
         gamma: The discount. Default: the agent's own, else the environment's, else 0.99.
@@ -118,6 +120,7 @@ def evaluate(
         >>> evaluate(OOMIAgent(env).plan(), env, episodes=2).returns.tolist()
         [-7.0, -7.0]
     """
+    env = env.to_env() if isinstance(env, FactoredMDP | TabularMDP) else env
     require_runnable(agent, env)
     seeds = episode_seeds(seed, episodes)
     gamma = gamma_of(agent, env, gamma)

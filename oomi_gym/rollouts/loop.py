@@ -41,12 +41,13 @@ def steps(
     options: dict[str, Any] | None = None,
     max_steps: int | None = None,
     deterministic: bool = True,
+    masks: bool = True,
 ) -> Iterator[Step]:
     """Run one episode, and yield each step as it happens.
 
     ``seed`` and ``options`` go to ``env.reset``, and ``deterministic`` to ``agent.predict``. The
     episode is truncated after ``max_steps``, or by default at the environment's own limit, or else
-    at a fallback with a warning.
+    at a fallback with a warning. With ``masks``, an agent that takes ``action_masks`` gets them.
     """
     require_runnable(agent, env)
     if max_steps is not None:
@@ -57,12 +58,14 @@ def steps(
         seed = whole_number(seed, "seed", 0)
         # This is for agents that sample. With the same seed they would echo the noise.
         env.action_space.seed(seed + 1)
-    masks = MaskReader(env, "action_masks" in inspect.signature(agent.predict).parameters)
+    reader = MaskReader(
+        env, masks and "action_masks" in inspect.signature(agent.predict).parameters
+    )
     is_discrete = isinstance(env.action_space, Discrete)
     observation, info = checked_reset(env, seed=seed, options=options)
     state = None
     for count in itertools.count(1):
-        mask = masks.mask(info or {})
+        mask = reader.mask(info or {})
         action, state = agent.predict(
             observation,
             state=state,

@@ -5,11 +5,17 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 
+import gymnasium as gym
 import pytest
+from filelock import FileLock
 
 from oomi_gym import compare
 from oomi_gym.experiments import Contender, Results
+from oomi_gym.experiments.roster import ROSTER
+from oomi_gym.experiments.runs import Job
+from oomi_gym.experiments.workers import on_cluster
 
 ASKED = {"steps": 1200, "seeds": 2, "episodes": 3, "progress": False}
 
@@ -79,3 +85,45 @@ def test_the_same_command_resumes(tmp_path, stop):
     assert f"{len(finished)} finished earlier" in again.stderr
     assert {path: path.stat().st_mtime_ns for path in finished} == finished
     assert len(Results.load(tmp_path / "out").rows) == 8
+
+
+def test_the_only_run_cannot_kill_the_command():
+    deadly = Contender("deadly", lambda task: os._exit(1))
+    results = compare("NineRooms-v0", deadly, workers=2, **ASKED | {"seeds": 1})
+    assert "the worker process died" in str(results)
+
+
+def test_a_worker_that_is_still_importing_leaves_with_the_command(tmp_path):
+    """The worker holds a lock for as long as it lives."""
+    (tmp_path / "slow.py").write_text(
+        "import filelock, multiprocessing, pathlib, time\n"
+        "def build(task): pass\n"
+        "if multiprocessing.current_process().name != 'MainProcess':\n"
+        "    with filelock.FileLock('alive'):\n"
+        "        pathlib.Path('importing').touch()\n"
+        "        time.sleep(120)\n"
+    )
+    code = "import oomi_gym; oomi_gym.compare('CartPole-v1', 'slow:build', seeds=1, workers=2)"
+    with subprocess.Popen([sys.executable, "-c", code], cwd=tmp_path) as child:
+        while not (tmp_path / "importing").exists():
+            assert child.poll() is None
+            time.sleep(0.02)
+        child.kill()
+    with FileLock(tmp_path / "alive", timeout=30) as lock:
+        assert lock.is_locked
+
+
+def test_a_cluster_forgets_each_run_once_it_is_stored():
+    """It would repeat a run that it remembers, if the worker with the result left."""
+    from distributed import Client
+
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
+    make_env = partial(gym.make, "NineRooms-v0")
+    jobs = [Job("rooms", make_env, 0.9, ROSTER["random"], seed, 10) for seed in range(3)]
+    with Client(processes=False, n_workers=1, threads_per_worker=1, **local) as client:
+        outcomes = on_cluster(jobs, client)
+        assert all(isinstance(next(outcomes)[1], dict) for _ in jobs)
+        deadline = time.monotonic() + 30
+        while client.cluster.scheduler.tasks:
+            assert time.monotonic() < deadline
+            time.sleep(0.02)
