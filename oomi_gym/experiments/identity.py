@@ -18,7 +18,7 @@ import numpy as np
 from gymnasium.wrappers import TimeLimit
 
 from oomi_gym.core.checks import checked_reset
-from oomi_gym.problems.wrappers import wrappers_of
+from oomi_gym.problems.layers import wrappers_of
 
 _LIBRARIES = {"gymnasium", "minigrid", "numpy", "oomi_gym", "sb3_contrib", "stable_baselines3"}
 """Code in these is known by its name. Other code is known by what it says."""

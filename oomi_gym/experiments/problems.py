@@ -17,13 +17,12 @@ from oomi_gym.agents.spaces import is_finite
 from oomi_gym.core import protocols
 from oomi_gym.core.checks import checked_reset, checked_step, refuse_old_gym
 from oomi_gym.envs.masks import MaskReader
-from oomi_gym.envs.wrappers import has_factors
 from oomi_gym.experiments.copies import copier
 from oomi_gym.experiments.identity import Changes, changes, digest
 from oomi_gym.problems.environment import discount
 from oomi_gym.problems.factored import FactoredMDP
+from oomi_gym.problems.layers import wrappers_of
 from oomi_gym.problems.table import TabularMDP
-from oomi_gym.problems.wrappers import wrappers_of
 
 ProblemSpec = str | tuple[str, Mapping[str, Any]] | protocols.Problem | gym.Env[Any, Any]
 
@@ -148,10 +147,11 @@ class Problem:
         env, seen = self.env, self.env.observation_space
         if need in ("table", "model"):
             return (need == "model" and self._form is not None) or self.table is not None
+        if need == "variables":
+            return is_finite(seen := envs.factored(env).observation_space) and seen.shape != ()
         return {
             "subgoals": bool(getattr(env.unwrapped, "subgoals", None)),
             "masks": self._has_masks,
-            "variables": has_factors(env) or (is_finite(seen) and seen.shape != ()),
             "discrete actions": isinstance(env.action_space, gym.spaces.Discrete),
             "finite observations": is_finite(seen),
         }[need]

@@ -28,11 +28,15 @@ _PLANNER = {"make": builders.planner, "table": True}
 _LEARNER = {"make": builders.learner, "masks": True, "needs": _DISCRETE}
 _NETWORK = {"make": builders.network, "factored": True, "stochastic": True}
 _OPTIONS = {"table": True, "subgoals": True, "options": True, "masks": True}
+_LEARNER_OVER_OPTIONS = _LEARNER | _OPTIONS | {"make": builders.learner_over_options}
 _NETWORK_OVER_OPTIONS = _OPTIONS | {"make": builders.network_over_options, "stochastic": True}
 
 _add("oomi", "oomi:OOMIAgent", _PLANNER, subgoals=True, needs=["model"])
 _add("value-iteration", "flat:ValueIterationAgent", _PLANNER)
 _add("ppo-options", "networks:NetworkOverOptions", _NETWORK_OVER_OPTIONS)
+_add("smdp-q", "smdp_q:SMDPQLearning", _LEARNER_OVER_OPTIONS)
+_add("intra-option-q", "intra_option_q:IntraOptionQLearning", _LEARNER_OVER_OPTIONS)
+_add("oomi-td", "td:OOMITDLearner", _LEARNER, subgoals=True)
 _add("oomi-learner", "learner:OOMILearner", _LEARNER)
 _add("q-learning", "q_learning:QLearning", _LEARNER)
 _add("ppo", "networks:PPONetwork", _NETWORK)

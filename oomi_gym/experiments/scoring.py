@@ -12,14 +12,14 @@ from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
 from oomi_gym.envs.base import WorldEnv
 from oomi_gym.envs.factored_env import FactoredEnv
-from oomi_gym.envs.wrappers import FactoredObservation
+from oomi_gym.envs.wrappers import FactoredObservation, StateVariables
 from oomi_gym.problems.factored import FactoredMDP
-from oomi_gym.problems.wrappers import wrappers_of
+from oomi_gym.problems.layers import wrappers_of
 from oomi_gym.rollouts import Step, steps
 from oomi_gym.rollouts.evaluation import Score, score
 from oomi_gym.rollouts.success import Judge
 
-_PLAIN = FactoredObservation, OrderEnforcing, PassiveEnvChecker, TimeLimit
+_PLAIN = FactoredObservation, OrderEnforcing, PassiveEnvChecker, StateVariables, TimeLimit
 
 
 class Scorer:
@@ -108,6 +108,7 @@ def _certainty(env: gym.Env[Any, Any]) -> Callable[[Step], bool] | None:
 
     elif hasattr(core, "P") and isinstance(core.observation_space, gym.spaces.Discrete):
         state = core.codec().state if isinstance(core, WorldEnv) else int
+        state = env.state if isinstance(env, StateVariables) else state
 
         def outcomes(step: Step) -> Any:
             return core.P[state(step.observation)][step.action]

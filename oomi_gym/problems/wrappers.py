@@ -14,7 +14,6 @@ from oomi_gym.core.checks import first_true
 from oomi_gym.envs.wrappers import FactoredObservation
 from oomi_gym.errors import TooLargeError
 from oomi_gym.problems.layers import owner
-from oomi_gym.problems.layers import wrappers_of as wrappers_of
 from oomi_gym.problems.state_setter import StateSetter
 from oomi_gym.problems.transitions import Columns, Spaces, read_transitions
 from oomi_gym.problems.trial import Difference

@@ -18,7 +18,7 @@ from oomi_gym.envs.masks import MaskReader
 from oomi_gym.envs.options import OptionsAsActions
 from oomi_gym.envs.table_env import fallback_steps
 from oomi_gym.problems.environment import discount, require_single
-from oomi_gym.problems.wrappers import wrappers_of
+from oomi_gym.problems.layers import wrappers_of
 
 
 class Step(NamedTuple):

@@ -2,7 +2,7 @@
 
 from functools import cached_property
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -12,8 +12,8 @@ from oomi_gym.envs.options import primitive_rewards
 from oomi_gym.envs.transitions import Transitions
 from oomi_gym.envs.world import World
 from oomi_gym.problems.environment import bare_table
+from oomi_gym.problems.layers import table_holder, wrappers_of
 from oomi_gym.problems.table import TabularMDP
-from oomi_gym.problems.wrappers import wrappers_of
 from oomi_gym.rollouts.loop import Step
 
 
@@ -30,7 +30,7 @@ class Judge:
 
     def __init__(self, env: gym.Env) -> None:
         self._env = env
-        self._core: Any = env.unwrapped
+        self._core = table_holder(env)
 
     def __call__(self, last: Step) -> bool | None:
         """Judge the step that has just ended an episode. None means that nobody can know."""

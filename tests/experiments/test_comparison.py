@@ -37,8 +37,16 @@ def test_every_agent_runs_on_the_same_budget_and_seeds():
         assert row["env_steps"] == (
             0 if row["agent"] in ("oomi", "value-iteration", "random") else 300
         )
-        assert row["had_table"] == (row["agent"] in ("oomi", "value-iteration", "ppo-options"))
+        assert row["had_table"] == row["given"].startswith(("table", "planned options"))
         assert row["evaluation_seed"] == results.rows[row["seed"]]["evaluation_seed"]
+    given = {row["agent"]: row["given"] for row in results.rows}
+    assert [given[name] for name in ("oomi", "ppo-options", "oomi-td", "dqn", "random")] == [
+        "table, subgoals",
+        "planned options, variables, masks",
+        "subgoals, masks",
+        "variables",
+        "",
+    ]
     assert [row["return"] for row in results.rows[:2]] == [
         row["return"] for row in results.rows[2:4]
     ]
