@@ -1,4 +1,4 @@
-"""Intra-option Q-learning (Sutton, Precup and Singh, 1999, section 6)."""
+"""Intra-option Q-learning (Sutton, Precup and Singh, 1999)."""
 
 from typing import Any
 

@@ -13,13 +13,12 @@ from oomi_gym.agents.experience import Experience
 from oomi_gym.agents.exploration import Explorer
 from oomi_gym.agents.given_subgoals import GivenSubgoals, checked_method, discovered
 from oomi_gym.agents.learning import Transition
-from oomi_gym.agents.seen import TabularLearner
+from oomi_gym.agents.seen import Policy, TabularLearner
 from oomi_gym.core.checks import whole_number
 from oomi_gym.core.protocols import Option, Request
 from oomi_gym.core.subgoals import Subgoal
 from oomi_gym.envs.masks import Legal
 from oomi_gym.errors import ConvergenceError, TooLargeError
-from oomi_gym.execution.actor import State
 from oomi_gym.io.archive import Archive
 from oomi_gym.planning import tabular
 
@@ -91,19 +90,6 @@ class OOMILearner(TabularLearner):
             raise ValueError("with factored=True the learner finds its own subgoals: give none")
         return _factored_learner()(*given, **settings)
 
-    def predict(
-        self,
-        observation: Any,
-        state: State | None = None,
-        episode_start: Any = None,
-        deterministic: bool = True,
-    ) -> tuple[Any, State]:
-        """Act by the plan for all experience so far: see ``Learner.predict``."""
-        if self._planned_at != self.num_timesteps:
-            state = None
-        plan, given = self._current_plan(), (observation, state, episode_start)
-        return self._act(plan.root, plan.mdp.codec, given, plan.mdp.can_follow)
-
     def value(self, observation: Any) -> float:
         """V* of the estimated table.
 
@@ -120,6 +106,10 @@ class OOMILearner(TabularLearner):
     def options(self) -> dict[str, Option]:
         """The options of the plan for all experience so far. Later steps leave them as they are."""
         return dict(self._current_plan().options)
+
+    def _policy(self) -> Policy:
+        plan = self._current_plan()
+        return Policy(plan.root, plan.mdp.codec, plan.mdp.can_follow)
 
     def _meet(self, observation: Any, legal: Legal | None) -> int:
         self._experience.visit(state := super()._meet(observation, legal))
@@ -150,7 +140,6 @@ class OOMILearner(TabularLearner):
             else:
                 subgoals = self._subgoals.among(self._seen)
             self._plan, self._planned_at = self._replan(subgoals), self.num_timesteps
-            self._forget_calls()
         return self._plan
 
     def _replan(self, subgoals: Mapping[str, Subgoal]) -> tabular.Plan:

@@ -9,11 +9,9 @@ import gymnasium as gym
 import numpy as np
 
 from oomi_gym.agents.learning import Transition
-from oomi_gym.agents.seen import UNSEEN, TabularLearner
+from oomi_gym.agents.seen import UNSEEN, Policy, TabularLearner
 from oomi_gym.core.checks import fraction
-from oomi_gym.core.protocols import Option
 from oomi_gym.envs.masks import Legal
-from oomi_gym.execution.actor import State
 from oomi_gym.io.archive import Archive, require
 
 
@@ -67,17 +65,6 @@ class QLearning(TabularLearner):
         self._n_choices: int = self._n_actions
         self._q: list[list[float]] = [[self.initial_value] * self._n_actions]  # by state and choice
         self._updates: list[list[int]] = [[0] * self._n_actions]
-        self._root: Option = _Greedy(self)
-
-    def predict(
-        self,
-        observation: Any,
-        state: State | None = None,
-        episode_start: Any = None,
-        deterministic: bool = True,
-    ) -> tuple[Any, State]:
-        """Choose greedily, for one observation or a batch: see ``Learner.predict``."""
-        return self._act(self._root, self._seen, (observation, state, episode_start))
 
     def value(self, observation: Any) -> float:
         """The highest Q among the choices that are open at one observation.
@@ -89,6 +76,9 @@ class QLearning(TabularLearner):
             The estimate of V*, which is ``initial_value`` where the learner has not been.
         """
         return self._best_value(self._seen.state(observation))
+
+    def _policy(self) -> Policy:
+        return Policy(_Greedy(self), self._seen)
 
     def _choices(self, state: int) -> Legal:
         return self._seen.legal[state]

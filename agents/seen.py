@@ -1,16 +1,19 @@
 """The base of learners that keep a table, with a row for each observation that they have met."""
 
-from collections.abc import Mapping
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
 from copy import copy
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from oomi_gym.agents.learning import Learner
 from oomi_gym.agents.spaces import Key, Variables
+from oomi_gym.core.protocols import Option, Translator
 from oomi_gym.envs.masks import Legal
+from oomi_gym.execution.actor import State
 from oomi_gym.io.archive import Archive, require
 
 UNSEEN = 0
@@ -77,8 +80,37 @@ class Seen:
         return state
 
 
+class Policy(NamedTuple):
+    """How a learner acts: the option that never stops, and the rest of what ``Actor`` needs."""
+
+    root: Option
+    codec: Translator
+    can_follow: Callable[[Any, int, Any], bool] | None = None
+
+
 class TabularLearner(Learner):
     """A learner whose states are the numbers that ``Seen`` gives out."""
+
+    _predicted_at = -1
+
+    def predict(
+        self,
+        observation: Any,
+        state: State | None = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Any, State]:
+        """Act greedily on all experience so far: see ``Learner.predict``."""
+        if self._predicted_at != self.num_timesteps:
+            self._acting, self._predicted_at = self._policy(), self.num_timesteps
+            self._forget_calls()  # the options that were running are out of date
+            state = None
+        root, codec, can_follow = self._acting
+        return self._act(root, codec, (observation, state, episode_start), can_follow)
+
+    @abstractmethod
+    def _policy(self) -> Policy:
+        """The greedy policy now."""
 
     @cached_property
     def _seen(self) -> Seen:

@@ -1,4 +1,4 @@
-"""SMDP Q-learning (Sutton, Precup and Singh, 1999, section 3).
+"""SMDP Q-learning (Sutton, Precup and Singh, 1999).
 
 It learns Q(s, o), the value of choosing o in state s, where a *choice* o is one of the
 environment's actions or one of the given options.
@@ -15,10 +15,10 @@ import numpy as np
 from oomi_gym.agents.learning import Transition
 from oomi_gym.agents.option_tables import CALLS, StoredOption
 from oomi_gym.agents.q_learning import QLearning
+from oomi_gym.agents.seen import Policy
 from oomi_gym.agents.spaces import Variables
 from oomi_gym.core.protocols import Option
 from oomi_gym.envs.masks import Legal
-from oomi_gym.execution.actor import State
 from oomi_gym.execution.executor import advance
 from oomi_gym.execution.menu import Menu
 from oomi_gym.io.archive import Archive
@@ -81,17 +81,6 @@ class SMDPQLearning(QLearning):
         """The options that it chooses among, by name."""
         return {option.name: option for option in self._menu[self._n_actions :]}
 
-    def predict(
-        self,
-        observation: Any,
-        state: State | None = None,
-        episode_start: Any = None,
-        deterministic: bool = True,
-    ) -> tuple[Any, State]:
-        """Choose greedily, and run each option until it stops: see ``Learner.predict``."""
-        codec = _Unchanged(self._variables)
-        return self._act(self._root, codec, (observation, state, episode_start))
-
     @classmethod
     def load(
         cls, path: str | os.PathLike[str], env: gym.Env[Any, Any] | None = None, options: Any = None
@@ -129,6 +118,9 @@ class SMDPQLearning(QLearning):
                     f"{os.fspath(path)} does not hold it: pass the options to load()"
                 )
         return learner
+
+    def _policy(self) -> Policy:
+        return super()._policy()._replace(codec=_Unchanged(self._variables))
 
     def _use(self, options: Any) -> None:
         if hasattr(options, "check"):

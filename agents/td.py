@@ -9,12 +9,11 @@ import numpy as np
 from oomi_gym.agents.experience import Experience
 from oomi_gym.agents.given_subgoals import GivenSubgoals, checked_method, discovered, own_subgoals
 from oomi_gym.agents.learning import Transition
-from oomi_gym.agents.seen import TabularLearner, doubled
+from oomi_gym.agents.seen import Policy, TabularLearner, doubled
 from oomi_gym.agents.td_models import Column, LearntOption, Models
 from oomi_gym.core.checks import fraction, whole_number
 from oomi_gym.core.protocols import Option
 from oomi_gym.envs.masks import Legal
-from oomi_gym.execution.actor import State
 from oomi_gym.execution.executor import advance
 from oomi_gym.io.archive import Archive
 
@@ -47,7 +46,7 @@ class OOMITDLearner(TabularLearner):
     followed by the paper's equation 22 in the states of that step.
 
     It explores by a separate Q-learner that pays 1 for each step and starts from 0, which heads for
-    the actions that it has tried least (Koenig and Simmons, 1993).
+    the actions that it has tried least.
 
     Args:
         env: An environment with ``Discrete`` actions and finitely many observations.
@@ -77,7 +76,6 @@ class OOMITDLearner(TabularLearner):
     """
 
     _kind = "oomi-td"
-    _predicted_at: int
 
     def __init__(
         self,
@@ -104,19 +102,6 @@ class OOMITDLearner(TabularLearner):
         self._pairs = np.zeros((1, self._n_actions), PAIR)
         self._distances = [[0] * self._n_actions]  # by state and action, to an untried action
         self._start_models(self._given.names)
-
-    def predict(
-        self,
-        observation: Any,
-        state: State | None = None,
-        episode_start: Any = None,
-        deterministic: bool = True,
-    ) -> tuple[Any, State]:
-        """Run the hierarchy that the models describe: see ``Learner.predict``."""
-        if self._predicted_at != self.num_timesteps:
-            state, self._predicted_at = None, self.num_timesteps
-            self._forget_calls()
-        return self._act(self._root, self._seen, (observation, state, episode_start))
 
     def value(self, observation: Any) -> float:
         """The value of the overall goal's model.
@@ -152,10 +137,12 @@ class OOMITDLearner(TabularLearner):
         self._pairs["outcome"], self._predicted_at = 0, -1
         return self
 
+    def _policy(self) -> Policy:
+        return Policy(self._root, self._seen)
+
     def _start_models(self, names: list[str]) -> None:
         self._models = Models(self._seen, names, self.gamma, self.compose)
         self._root = Column(self._models, self._models.overall)
-        self._predicted_at = -1
         self._stack: list[Option] = []
 
     def _meet(self, observation: Any, legal: Legal | None) -> int:

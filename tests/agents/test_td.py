@@ -4,7 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from oomi_gym import OOMIAgent, Subgoal, evaluate
+from oomi_gym import OOMIAgent, Subgoal, TabularMDP, evaluate
 from oomi_gym.agents.td import OOMITDLearner
 from oomi_gym.trace import trace
 
@@ -48,6 +48,27 @@ def test_under_noise_and_discounting_they_come_close():
     planner = OOMIAgent(env).plan()
     learner = OOMITDLearner(env, seed=0, epsilon=1, decay=0.7).learn(15_000)
     assert_models_agree(learner, planner, np.arange(12), 0.05)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_values_are_exact_on_random_tables_with_traps_and_any_rewards(seed):
+    random, n, gamma = np.random.default_rng(seed), 10, 1.0 if seed % 2 else 0.8
+    states, actions = np.divmod(np.arange(3 * n), 3)
+    successors = np.where(actions == 0, (states + 1) % n, random.integers(n, size=3 * n))
+    rewards = -random.random(3 * n) if gamma == 1 else random.normal(size=3 * n)
+    ends = (successors == 0) & (seed % 4 > 0)
+    if gamma < 1:
+        successors[states == 4], ends[states == 4] = 4, False
+    columns = states, actions, np.ones(3 * n), successors, rewards, ends
+    subgoals = {f"near {s}": [s, s + 1] for s in (2, 5, 7)}
+    mdp = TabularMDP.from_transitions(n, 3, *columns, gamma, start=np.full(n, 1 / n))
+    learner = OOMITDLearner(mdp.to_env(max_steps=20), seed=0, subgoals=subgoals).learn(4000)
+    planner = OOMIAgent(mdp, subgoals=subgoals).plan()
+    assert [learner.value(s) for s in range(n)] == pytest.approx(planner.values, abs=1e-6)
+    for name, exact in planner.options.items():
+        starts, ours = exact.can_start, learner.options[name].model
+        assert (ours.can_start == starts).all()
+        assert ours.reward[starts] == pytest.approx(exact.model.reward[starts])
 
 
 def test_composing_finds_a_moved_goal_sooner():
