@@ -159,7 +159,9 @@ class KeysAndDoorsEnv(FactoredEnv):
         return np.array(image)
 
     def state_layout(self, observation: Any) -> Layout:
-        """The map of the states with the same keys as this one, for ``oomi_gym.pictures``."""
+        """The cells that can be reached with just these keys, as a map for the pictures."""
+        from scipy import ndimage
+
         signs = self._view([self.goal, *observation[1:]])
         signs[tuple(self.cells[self.goal])] = "G"
         marks = [
@@ -167,8 +169,10 @@ class KeysAndDoorsEnv(FactoredEnv):
             for (row, column), sign in np.ndenumerate(signs)
             if sign not in "#.S"
         ]
-        is_open = ~np.isin(signs[~self.walls], list(KEYS + KEYS.upper()))
-        is_open[observation[0]] = True
+        here, floor = tuple(self.cells[observation[0]]), np.isin(signs, list(".SG"))
+        floor[here] = True
+        rooms, _ = ndimage.label(floor)
+        is_open = rooms[~self.walls] == rooms[here]
         observations = np.tile(observation, (is_open.sum(), 1))
         observations[:, 0] = np.flatnonzero(is_open)
         held = zip(self.keys, observation[1:], strict=True)

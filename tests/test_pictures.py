@@ -136,6 +136,22 @@ def test_the_icicle_chart_is_the_recursion(ax):
     ]
 
 
+def test_an_episode_too_long_to_run_is_read_from_the_plan(ax):
+    pictures.plot_calls(*planned("TowerOfHanoi-v0", discs=30), ax=ax)
+    boxes = [path.get_extents() for path in ax.collections[0].get_paths()]
+    for depth in 1, 2, 3:
+        widths = [box.width for box in boxes if box.y0 == depth - 0.5]
+        assert widths == [2 ** (30 - depth) - 1] * 2**depth
+    assert ax.get_title().startswith(f"{2**30 - 1:,} steps")
+
+
+def test_keys_and_doors_has_a_map_for_each_key_without_a_table(ax):
+    pictures.plot_values(*planned("KeysAndDoors-v0", map=["aS.AG"]), ax=ax)
+    before, after = map(cell_values, ax.images[::2])
+    assert np.array_equal(before, [[np.nan, -5, -6, np.nan, np.nan]], equal_nan=True)
+    assert after.tolist() == [[-4, -3, -2, -1, 0]]
+
+
 def test_a_plan_without_options_shows_its_actions(ax):
     env = gym.make("CliffWalking-v1")
     pictures.plot_calls(OOMIAgent(env, subgoals={}).plan(), env, ax=ax)

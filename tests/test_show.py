@@ -41,7 +41,9 @@ def test_a_picture_is_written(cli, tmp_path, line, file, kind):
         ("CliffWalking-v1 --subgoals none", "values calls"),
         ("Taxi-v4", "values option calls"),
         ("MiniGrid-DoorKey-5x5-v0", "values option calls"),
-        ("TowerOfHanoi-v0 --env-arg discs=10", "calls"),
+        ("KeysAndDoors-v0", "values calls"),
+        ("KeysAndDoors-v0 --subgoals discover", "values option calls"),
+        ("TowerOfHanoi-v0 --env-arg discs=39", "calls"),
     ],
 )
 def test_without_flags_all_that_can_be_drawn_is(cli, panels, line, parts):

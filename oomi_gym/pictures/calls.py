@@ -1,5 +1,6 @@
 """An episode's calls as an icicle chart: time runs to the right, and callees hang below callers."""
 
+import math
 from collections.abc import Sequence
 from itertools import groupby, product
 from textwrap import wrap
@@ -113,18 +114,25 @@ def colours_for(agent: Any, calls: Sequence[Call]) -> dict[str, Look]:
 def _content(agent: Any, env: gym.Env[Any, Any], seed: int) -> tuple[Any, ...]:
     """The calls, the number of steps, the boxes of the actions, and a title."""
     expected = getattr(agent, "expected_length", None)
-    if expected is None or expected <= MOST_STEPS:
+    is_foreseen = expected is not None and math.isfinite(expected)
+    if not (is_foreseen and agent.expected_length > MOST_STEPS):
         episode = first_episode(agent, env, seed)
         if not is_too_long(episode):
             return episode.calls, len(episode.steps), _action_boxes(episode), _title(episode)
-    if expected is None:
-        return episode.calls, MOST_STEPS, [], f"the first {MOST_STEPS:,} steps of a longer episode"
+        if not is_foreseen:
+            title = f"the first {MOST_STEPS:,} steps of a longer episode"
+            return episode.calls, MOST_STEPS, [], title
     agent.check(env)
-    length, calls = agent.call_tree(shortest=SHORTEST)
-    title = (
-        f"{length:,.0f} steps by the plan, with the calls that last 1/{1 / SHORTEST:.0f} of that"
+    length, entries = agent.call_tree(shortest=SHORTEST)
+    long = [e for e in entries if not e.is_action and e.stop - e.start >= SHORTEST * length]
+    steps = (
+        " on average, read from the plan: the likeliest course"
+        if length % 1
+        else ", read from the plan"
     )
-    return [Call(*call) for call in calls], float(length), [], title + " or more"
+    title = f"{length:,.0f} steps{steps}, without calls shorter than {SHORTEST:.1%} of it"
+    drawn = max((entry.stop for entry in entries), default=length) if length % 1 else length
+    return [Call(*entry[:4]) for entry in long], drawn, [], title
 
 
 def _title(episode: Trace) -> str:
@@ -190,7 +198,10 @@ def _legend(ax: Axes, fills: dict[str, Any]) -> None:
     """Name the colours whose boxes are all too small for their names."""
     if 0 < len(fills) <= MOST_IN_LEGEND:
         patches = [Patch(color=fill) for fill in fills.values()]
-        place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
-        legend = ax.legend(patches, ["-"] * len(patches), fontsize=FONT_SIZE, **place)
+        below = -32 / size_in_points(ax)[1]  # clear of the axis and its label
+        place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, below), "ncols": 3}
+        legend = ax.legend(
+            patches, ["-"] * len(patches), fontsize=FONT_SIZE, frameon=False, **place
+        )
         for text, name in zip(legend.get_texts(), fills, strict=True):
             text.set(text=one_line(name), **AS_TEXT)

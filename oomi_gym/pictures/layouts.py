@@ -11,6 +11,7 @@ from oomi_gym.envs.layout import Layout, Mark, check_drawable
 from oomi_gym.problems.environment import require_single
 from oomi_gym.problems.layers import table_holder
 from oomi_gym.problems.naming import names_of, toy_text_kind
+from oomi_gym.problems.table import TabularMDP
 
 MOST_HOLES_MARKED = 400
 
@@ -40,7 +41,7 @@ def layout_of(env: gym.Env[Any, Any], observation: Any = None) -> Layout:
 
 def has_table(agent: Any) -> bool:
     """Whether the agent planned on a table, so that its values and options are arrays by state."""
-    return getattr(agent, "expected_length", None) is None
+    return isinstance(agent.problem, TabularMDP)
 
 
 def unwrapped(agent: Any, env: gym.Env[Any, Any], observation: Any) -> Any:
@@ -48,7 +49,7 @@ def unwrapped(agent: Any, env: gym.Env[Any, Any], observation: Any) -> Any:
     space = table_holder(env).observation_space
     if not isinstance(space, Discrete) or env.observation_space is space:
         return observation
-    return agent.mdp.codec.state(observation) + int(space.start)
+    return agent.problem.codec.state(observation) + int(space.start)
 
 
 class Maps:
@@ -61,7 +62,6 @@ class Maps:
         space = table_holder(env).observation_space
         self._offset = int(space.start) if isinstance(space, Discrete) else None
         self._found: dict[bytes, tuple[Layout, int]] = {}
-        self._note(self.first)
 
     def unwrapped(self, observation: Any) -> Any:
         """What the unwrapped environment shows when the agent gets this observation."""

@@ -71,7 +71,10 @@ def plot_option(
     """
     maps = Maps(agent, env)
     if not has_table(agent):
-        raise ValueError("an option is drawn from a table, and this plan has none: draw its calls")
+        raise ValueError(
+            "an option is drawn from a table, and this plan has none. Draw its calls, or plan on "
+            "the table by asking for discovered subgoals"
+        )
     usual = _usual_states(agent, env, seed) if maps.first.facts and state is None else []
     option, state = _choose(agent, name, state, usual)
     layout, _ = maps.at_state(state)
@@ -93,11 +96,7 @@ def plot_option(
     spacing = np.ceil(across / MOST_ARROWS_ACROSS)
     sources = _one_in_each_patch(layout, states, option, spacing)
     _arrows(ax, points_of(sources), points_of(onward[sources]), spacing)
-    path = [state]
-    while option.can_start[path[-1]] and len(path) <= len(onward):
-        path.append(onward[path[-1]])
-        if ends[path[-2]]:
-            break
+    path = _path(state, onward, ends | option.stops[onward])
     (line,) = ax.plot(*points_of(path).T, color="black", lw=1.6, label="likeliest path")
     (start,) = ax.plot(
         *points_of([state]).T, "ks", ms=8, mec="white", zorder=5, label=f"from state {state}"
@@ -163,6 +162,17 @@ def _likeliest(mdp: TabularMDP, policy: NDArray[Any]) -> tuple[NDArray[Any], Mas
     chosen_rows = np.arange(mdp.n_states) * mdp.n_actions + np.maximum(policy, 0)
     chosen = likeliest_first[mdp.indptr[chosen_rows]]
     return mdp.successors[chosen], mdp.ends[chosen]
+
+
+def _path(state: int, onward: NDArray[Any], is_last: Mask) -> list[int]:
+    """The states that follow this one, until the last step or the first return to one of them."""
+    visited: dict[int, None] = {}
+    while state not in visited:
+        visited[state] = None
+        if is_last[state]:
+            return [*visited, int(onward[state])]
+        state = int(onward[state])
+    return [*visited, state]
 
 
 def _around(mdp: TabularMDP, region: Mask, state: int) -> Mask:

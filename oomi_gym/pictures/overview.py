@@ -33,13 +33,16 @@ def figure_of(
 ) -> Figure:
     """Draw the maps side by side, above the calls. ``chosen`` goes to ``plot_option``."""
     maps = [part for part in parts if part != "calls"]
-    has_stages = "values" in parts and bool(layout_of(env).facts)
-    widths = [9.0 if part == "values" and has_stages else 6.5 for part in maps] or [11.0]
-    rows: Any = [maps] * bool(maps) + [["calls"] * len(widths)] * ("calls" in parts)
-    heights = [6.5] * bool(maps) + [4.0 - 0.5 * bool(maps)] * ("calls" in parts)
-    figure = Figure(figsize=(max(sum(widths), 9 * (len(rows) > 1)), sum(heights)))
-    figure.set_layout_engine("constrained")
-    axes = figure.subplot_mosaic(rows, width_ratios=widths, height_ratios=heights)
+    rows = [row for row in (maps, ["calls"] * ("calls" in parts)) if row]
+    widths = {"values": 6.5, "option": 6.5, "calls": 12.0}
+    if "values" in parts and layout_of(env).facts:
+        widths["values"] = 9.0 if len(maps) > 1 else 12.0
+    heights = [4.0 if row == ["calls"] else 6.5 for row in rows]
+    size = max(sum(widths[part] for part in row) for row in rows), sum(heights)
+    figure, axes = Figure(figsize=size, layout="constrained"), dict[str, Any]()
+    bands: Any = figure.subfigures(len(rows), squeeze=False, height_ratios=heights)
+    for row, band in zip(rows, bands.flat, strict=True):
+        axes |= band.subplot_mosaic([row], width_ratios=[widths[part] for part in row])
     if "values" in axes:
         plot_values(agent, env, seed=seed, ax=axes["values"])
     if "option" in axes:

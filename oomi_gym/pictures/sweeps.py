@@ -62,7 +62,8 @@ def animate_planning(
         raise TooLargeError(
             f"{n_states:,} states are too large to animate: the limit is {MOST_STATES:,}"
         )
-    agent = OOMIAgent(env, gamma=gamma, subgoals=subgoals).plan(progress=False)
+    table = OOMIAgent(env, gamma=gamma).mdp
+    agent = OOMIAgent(table, subgoals=subgoals).plan(progress=False)
     arrivals = {"APMI": _arrivals(paper.apmi, agent), "OOMI": _arrivals(paper.oomi, agent)}
     last = {name: int(sweeps.max()) for name, sweeps in arrivals.items()}
     numbers = [0]

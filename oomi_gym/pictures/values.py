@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from oomi_gym.envs.layout import Layout
 from oomi_gym.pictures.calls import first_episode
-from oomi_gym.pictures.layouts import Maps
+from oomi_gym.pictures.layouts import Maps, has_table
 from oomi_gym.pictures.painting import Painting, bounds, show_only
 from oomi_gym.pictures.style import AS_TEXT, BLANK, VERMILION, axes_or_new, size_in_points
 from oomi_gym.rollouts.trace import one_line
@@ -65,8 +65,8 @@ def plot_values(
         painting = Painting(ax, maps.first, values, **scale_for(values))
         show_only(ax, maps.first, *bounds(maps.first))
         painting.label()
-    spread = " on average" * int(np.count_nonzero(agent.mdp.start) > 1)
-    ax.set_title(f"V*, which is {agent.mdp.start_value(agent.values):.4g}{spread} at the start")
+    spread = " on average" * int(has_table(agent) and np.count_nonzero(agent.mdp.start) > 1)
+    ax.set_title(f"V*, which is {agent.start_value:.4g}{spread} at the start")
     ax.figure.colorbar(painting.artist, ax=ax, shrink=0.8, label=scale_label(painting.artist.norm))
     return ax
 

@@ -33,7 +33,7 @@ class Names:
     """What an agent's problem, or else its environment, calls states and actions."""
 
     def __init__(self, agent: Any = None, env: gym.Env[Any, Any] | None = None) -> None:
-        self._problem = getattr(agent, "problem", None) or getattr(agent, "mdp", None)
+        self._problem = getattr(agent, "problem", None)
         self._states = self._actions = None
         self._first_state = self._first_action = 0
         if env is None or not isinstance(env.action_space, Discrete):

@@ -17,7 +17,6 @@ from minigrid.envs import EmptyEnv
 from minigrid.envs.babyai import GoToObj
 
 from oomi_gym import OOMIAgent, TabularMDP, envs, evaluate
-from oomi_gym.core.subgoals import resolved_subgoals
 from oomi_gym.envs import MiniGridTable
 from oomi_gym.errors import TooLargeError
 from oomi_gym.rollouts import steps
@@ -132,7 +131,7 @@ def test_names_and_variables(door_key):
     for name, numbers in mdp.variables.items():
         named = [str(state[name]) for state in mdp.state_names]
         assert named == [mdp.variables.label(name, number) for number in numbers]
-    subgoals = resolved_subgoals({"key": lambda state: state["carrying"] == "yellow key"}, mdp)
+    subgoals = {"key": lambda state: state["carrying"] == "yellow key"}
     assert OOMIAgent(door_key, subgoals=subgoals).plan().options["key"].duration[0] == 2
 
 
