@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pkgutil import resolve_name
 from typing import Any
 
+from oomi_gym.agents.given_subgoals import own_subgoals
 from oomi_gym.agents.oomi import OOMIAgent
 from oomi_gym.experiments.protocol import Task
 
@@ -77,4 +78,9 @@ def untrained(kind: Any, task: Task) -> Any:
 
 
 def _planned_options(task: Task, subgoals: Any) -> Any:
-    return planner(OOMIAgent, task, subgoals=subgoals).plan(progress=False).options
+    """Options for the subgoals. One that was discovered for the goal itself would be the answer."""
+    env = task.make_env()
+    is_discovered = isinstance(subgoals, str) or (subgoals is None and not own_subgoals(env))
+    subgoals = subgoals or "discover" if is_discovered else subgoals
+    options = OOMIAgent(env, gamma=task.gamma, subgoals=subgoals).plan(progress=False).options
+    return {name: options[name] for name in options if not (is_discovered and name == "goal")}

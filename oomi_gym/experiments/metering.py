@@ -7,6 +7,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
+from oomi_gym.agents.given_subgoals import own_subgoals
 from oomi_gym.envs.masks import MaskReader
 
 
@@ -62,7 +63,7 @@ class Sealed(gym.Env[Any, Any]):
 
     def __init__(self, env: gym.Env[Any, Any], *, masks: bool, subgoals: bool):
         self.observation_space, self.action_space = env.observation_space, env.action_space
-        self.subgoals = getattr(env.unwrapped, "subgoals", None) if subgoals else None
+        self.subgoals = own_subgoals(env) if subgoals else None
         self.state_names = getattr(env.unwrapped, "state_names", None) if self.subgoals else None
         self._env, self._masks = env, MaskReader(env, masks)
         self._mask: NDArray[np.bool_] | None = None

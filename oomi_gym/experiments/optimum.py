@@ -15,7 +15,10 @@ from oomi_gym.rollouts import episode_seeds
 TOLERANCE = 0.05
 """How far below V*, as a share of its size, a return still counts as solving the problem."""
 
-MOST_EPISODES, MOST_STEPS = 200, 200_000
+MOST_ERROR = 1e-4
+"""The largest error bound with which a table-free plan's value is reported as V*."""
+
+MOST_EPISODES, MOST_STEPS = 200, 50_000
 """The optimal policy is run until either is reached, for two episodes at least."""
 
 
@@ -28,13 +31,10 @@ def optimum(problem: Problem) -> dict[str, Any]:
     if not problem.has("model"):
         return {"v_star": None, "unknown": "no table"}
     try:
-        if problem.is_listed and (table := problem.table):
-            agent = OOMIAgent(table, subgoals={}).plan(progress=False)
-        else:
-            agent = OOMIAgent(problem.env, gamma=problem.gamma).plan(progress=False)
+        agent = _optimal_agent(problem)
     except (ValueError, ConvergenceError) as error:
         return {"v_star": None, "unknown": str(error)}
-    if (v_star := agent.mdp.start_value(agent.values)) == -math.inf:
+    if (v_star := agent.start_value) == -math.inf:
         raise ValueError(f"{problem.name} has V* = -inf, as it may never end: use a gamma below 1")
     scorer = Scorer(problem.env, problem.gamma, repeats=True, masks=False)
     scores, steps = [], 0
@@ -49,6 +49,20 @@ def optimum(problem: Problem) -> dict[str, Any]:
         "cut_off": float(np.mean([score.truncated for score in scores])),
         "limited": float(np.mean(returns)),
     }
+
+
+def _optimal_agent(problem: Problem) -> OOMIAgent:
+    if not problem.is_listed:
+        try:
+            agent = OOMIAgent(problem.env, gamma=problem.gamma, method="factored")
+            if (bound := agent.plan(progress=False).error_bound) <= MOST_ERROR:
+                return agent
+            raise ConvergenceError(f"the plan is not proven optimal: its error bound is {bound:g}")
+        except (ValueError, ConvergenceError):
+            if problem.table is None:
+                raise
+    assert problem.table is not None
+    return OOMIAgent(problem.table, subgoals={}).plan(progress=False)
 
 
 def steps_to_solve(curve: list[dict[str, Any]], best: Mapping[str, Any]) -> float | None:

@@ -81,7 +81,7 @@ def steps_by_size(results: "Results") -> Figure | None:
 
     figure = _by_size(results, "steps to solve", is_shown, draw)
     for axes in figure.axes if figure else []:
-        ticks = [10**power for power in range(len(str(budget))) if 10**power >= fewest]
+        ticks = [*(10**k for k in range(20) if fewest <= 10**k < budget / 1.5), budget]
         axes.set(yscale="log", ylim=(fewest / 1.4, unsolved * 1.5))
         axes.set_yticks([*ticks, unsolved], [*map(number, ticks), "unsolved"])
         axes.yaxis.set_minor_locator(NullLocator())

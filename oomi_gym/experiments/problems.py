@@ -13,6 +13,8 @@ import gymnasium as gym
 import numpy as np
 
 from oomi_gym import envs
+from oomi_gym.agents import sources
+from oomi_gym.agents.given_subgoals import own_subgoals
 from oomi_gym.agents.spaces import is_finite
 from oomi_gym.core import protocols
 from oomi_gym.core.checks import checked_reset, checked_step, refuse_old_gym
@@ -21,7 +23,7 @@ from oomi_gym.experiments.copies import copier
 from oomi_gym.experiments.identity import Changes, changes, digest
 from oomi_gym.problems.environment import discount
 from oomi_gym.problems.factored import FactoredMDP
-from oomi_gym.problems.layers import wrappers_of
+from oomi_gym.problems.layers import table_holder
 from oomi_gym.problems.table import TabularMDP
 
 ProblemSpec = str | tuple[str, Mapping[str, Any]] | protocols.Problem | gym.Env[Any, Any]
@@ -105,17 +107,20 @@ class Problem:
     def _reading(self) -> TabularMDP | str:
         """The table, or why there is none."""
         try:
-            return TabularMDP.from_env(self.env, self.gamma)
+            if sources.has_table(self.env):
+                return TabularMDP.from_env(self.env, self.gamma)
+            return sources.as_factored(self.env, self.gamma).to_table()
         except (TypeError, ValueError) as error:
-            layers = [self.env.unwrapped, *wrappers_of(self.env)]
-            offered = self._form is not None or any("P" in dir(layer) for layer in layers)
+            offered = sources.has_variables(self.env) or "P" in dir(table_holder(self.env))
             return str(error) if offered else "the environment has none"
 
     @cached_property
     def _form(self) -> FactoredMDP | None:
-        """The factored form, if the environment has one."""
-        core: Any = self.env.unwrapped
-        return FactoredMDP(**core.factored_form()) if hasattr(core, "factored_form") else None
+        """The factored form, if the environment has one that still describes it."""
+        with suppress(ValueError):
+            if sources.has_variables(self.env):
+                return sources.as_factored(self.env, self.gamma)
+        return None
 
     @property
     def table(self) -> TabularMDP | None:
@@ -124,8 +129,10 @@ class Problem:
 
     @property
     def is_listed(self) -> bool:
-        """Whether there is a table, and it is small enough or else the only model."""
-        return (self._form is None or self._form.n_states <= MOST_LISTED) and self.has("table")
+        """Whether it has a table of its own, which is small enough or else its only model."""
+        if self._form is not None and self._form.n_states > MOST_LISTED:
+            return False
+        return sources.has_table(self.env) and self.has("table")
 
     @property
     def states(self) -> int | None:
@@ -150,7 +157,7 @@ class Problem:
         if need == "variables":
             return is_finite(seen := envs.factored(env).observation_space) and seen.shape != ()
         return {
-            "subgoals": bool(getattr(env.unwrapped, "subgoals", None)),
+            "subgoals": bool(own_subgoals(env)),
             "masks": self._has_masks,
             "discrete actions": isinstance(env.action_space, gym.spaces.Discrete),
             "finite observations": is_finite(seen),

@@ -52,9 +52,11 @@ def given(agent: Contender, problem: Problem) -> list[str]:
     sees_variables = agent.factored or (build and build.make is builders.network_over_options)
     reads_model = agent.table and not agent.options
     declined = build and not agent.settings.get("masks", True)
+    table = problem.table if agent.table and problem.is_listed else None
+    named = table.subgoals if table else problem.has("subgoals")
     found = {
         "table" if "table" in agent.needs or problem.is_listed else "model": reads_model,
-        "subgoals": agent.subgoals and not agent.options and problem.has("subgoals"),
+        "subgoals": agent.subgoals and not agent.options and named,
         "planned options": agent.options,
         "variables": sees_variables and problem.has("variables"),
         "masks": agent.masks and not declined and problem.has("masks"),

@@ -33,13 +33,17 @@ HEADINGS = {
 }
 GIVEN = {
     "table": "the transitions and rewards of every state",
-    "model": "the transitions and rewards as a function of the state's variables",
+    "model": "the transitions and rewards, as a function of the state's variables",
     "subgoals": "the states that the environment names as subgoals",
-    "planned options": "options planned on the table, but none for the overall goal",
+    "planned options": "options for the environment's subgoals or discovered ones, from the table",
     "variables": "each observation as separate variables",
     "masks": "which actions are legal now",
 }
 PROSE_WIDTH = 96
+_SAMPLING = (
+    ". Stochastic policies are also evaluated by sampling their actions, which gets a row of its "
+    "own unless the figures are the same"
+)
 
 Runs = list[dict[str, Any]]
 
@@ -86,7 +90,8 @@ def sections(results: "Results") -> list[Section]:
             f"γ = {problem['gamma']:g}",
             *([] if states is None else [f"{states:,} states"]),
         ]
-        metrics = [m for m in HEADINGS if m != "steps_to_solve" or "spread" in problem]
+        idle = {"steps_to_solve": "spread" not in problem, "return": problem["gamma"] == 1}
+        metrics = [metric for metric in HEADINGS if not idle.get(metric)]
         by_agent = {agent: runs for (p, agent), runs in results._runs.items() if p == name}
         rows = []
         for agent, runs in by_agent.items():
@@ -134,7 +139,8 @@ def _cell(metric: str, finals: Runs) -> tuple[str, str]:
 
 def _caveats(problem: dict[str, Any], by_agent: dict[str, Runs]) -> list[str]:
     """What a reader of one problem's figures might otherwise get wrong."""
-    lines = []
+    skips = problem["skips"].items()
+    lines = [f"Not run: {agent} on {problem['name']}, because {why}." for agent, why in skips]
     if problem.get("cut_off"):
         lines.append(
             f"V* ignores the time limit, which cut off {problem['cut_off']:.1%} of an optimal "
@@ -180,11 +186,11 @@ def method(results: "Results") -> list[str]:
         if seeds > 1
         else "Figures are from one seed, so they have no intervals."
     )
-    sampled = any(map(was_sampled, results._runs.values()))
+    sampled = any(agent.get("stochastic") for agent in agents)
     lines.append(
         f"{across} Each run is evaluated on {settings['episodes']} episodes, whose seeds are the "
         "same for every agent. Agents act greedily"
-        f"{', except where a row says that actions are sampled' if sampled else ''}. V* is the "
+        f"{_SAMPLING if sampled else ''}. V* is the "
         "best expected discounted return. Seconds are wall time for planning and training."
     )
     if any("spread" in problem for problem in results._problems.values()):
@@ -202,12 +208,8 @@ def method(results: "Results") -> list[str]:
 
 
 def gaps(results: "Results") -> list[str]:
-    """Every run that the figures do not include, and why."""
-    lines = [
-        f"Not run: {agent} on {name}, because {reason}."
-        for name, problem in results._problems.items()
-        for agent, reason in problem["skips"].items()
-    ]
+    """The runs that should be in the figures and are not."""
+    lines = []
     for (problem, agent, seed), error in results.failures.items():
         lines.append(f"FAILED: {agent} on {problem}, seed {seed}: {cause(error)}")
     seeds = len(results.settings["seeds"])
@@ -233,7 +235,7 @@ def as_text(results: "Results") -> str:
         table.add_column("agent")
         table.add_column("given")
         for heading in section.headings:
-            table.add_column(heading, justify="right")
+            table.add_column(textwrap.fill(heading, 10), justify="right")
         for row in section.rows:
             cells = ["\n".join(cell).strip() for cell in row.cells]
             table.add_row(*map(Text, [row.agent, textwrap.fill(row.given, 16), *cells]))

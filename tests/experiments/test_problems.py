@@ -10,10 +10,11 @@ import pytest
 from gymnasium import spaces, wrappers
 from gymnasium.utils import EzPickle
 
-from oomi_gym import TabularMDP, compare
-from oomi_gym.experiments import Contender
+from oomi_gym import FactoredMDP, OOMIAgent, TabularMDP, compare, evaluate
+from oomi_gym.experiments import Contender, Task
 from oomi_gym.experiments.copies import copier
 from oomi_gym.experiments.problems import problems_of
+from oomi_gym.experiments.roster import ROSTER
 
 QUICK = {"steps": 40, "seeds": 1, "episodes": 2, "workers": 1, "progress": False}
 
@@ -172,3 +173,40 @@ def test_the_old_gym_api_is_refused_before_any_run():
 
     with pytest.raises(TypeError, match="old Gym API"):
         compare(Old(), "random", **QUICK)
+
+
+def counting(state, action):
+    """A binary counter of 12 bits, which action 0 advances."""
+    low = next(bit for bit in range(12) if not state[f"bit{bit}"])
+    changes = {f"bit{bit}": int(bit == low) for bit in range(low + 1)}
+    return [(1.0, {} if action else changes, -1.0, False)]
+
+
+def test_problems_without_a_table_get_v_star_and_no_table_is_built(monkeypatch):
+    bits = [f"bit{bit}" for bit in range(12)]
+    ends = dict.fromkeys(bits, 0), dict.fromkeys(bits, 1)
+    counter = FactoredMDP(dict.fromkeys(bits, 2), 2, counting, *ends, gamma=1)
+    monkeypatch.setattr(FactoredMDP, "to_table", None)
+    monkeypatch.setattr(TabularMDP, "from_env", None)
+    problems = [counter, ("KeysAndDoors-v0", {"map": ["aS.AG"]})]
+    rows = compare(problems, "oomi", **QUICK).rows
+    assert [(row["v_star"], row["return"], row["given"]) for row in rows] == [
+        (-4095, -4095, "model"),
+        (-5, -5, "model"),
+    ]
+    assert evaluate(OOMIAgent(counter).plan(), counter, episodes=1).lengths[0] == 4095
+    [row] = compare(("TowerOfHanoi-v0", {"discs": 16, "max_steps": 9}), "random", **QUICK).rows
+    assert (row["v_star"], row["states"]) == (1 - 2**16, 3**16)
+
+
+def test_learners_get_variables_and_options_on_minigrid_and_keys():
+    pytest.importorskip("minigrid")
+    problems = ["MiniGrid-DoorKey-5x5-v0", ("KeysAndDoors-v0", {"keys": 1})]
+    results = compare(problems, "smdp-q,dqn", **QUICK)
+    assert not results.failures
+    assert [row["given"] for row in results.rows] == [
+        *("planned options", "variables"),
+        *("planned options, masks", "variables"),
+    ]
+    smdp = ROSTER["smdp-q"].build(Task(lambda: gym.make("KeysAndDoors-v0", keys=1), 1, 0))
+    assert list(smdp.options) == ["key a = 1"]
