@@ -11,7 +11,7 @@ import numpy as np
 
 from oomi_gym.agents.experience import Experience
 from oomi_gym.agents.exploration import Explorer
-from oomi_gym.agents.given_subgoals import GivenSubgoals, checked_method, discovered
+from oomi_gym.agents.given_subgoals import GivenSubgoals, checked_method, discovered, or_own
 from oomi_gym.agents.learning import Transition
 from oomi_gym.agents.seen import Policy, TabularLearner
 from oomi_gym.core.checks import whole_number
@@ -42,6 +42,7 @@ class OOMILearner(TabularLearner):
         masks: Whether to keep to the environment's action masks, where it has any.
         subgoals: The name of a way to discover them in the estimated table, from
             ``oomi_gym.discovery.METHODS``. Or names mapped to states, and ``{}`` for none.
+            None takes the environment's own, where it has any.
         factored: Whether to learn which of the observation's variables each action depends on,
             and to plan without listing states. It then finds its own subgoals.
 
@@ -66,10 +67,11 @@ class OOMILearner(TabularLearner):
         gamma: float | None = None,
         seed: int | None = None,
         masks: bool = True,
-        subgoals: Mapping[str, Any] | str = "discover",
+        subgoals: Mapping[str, Any] | str | None = "discover",
         factored: bool = False,
     ) -> None:
         super().__init__(env, gamma=gamma, seed=seed, masks=masks)
+        subgoals = or_own(subgoals, env)
         self._subgoals = (
             checked_method(subgoals)
             if isinstance(subgoals, str)
@@ -86,7 +88,7 @@ class OOMILearner(TabularLearner):
     def __new__(cls, *given: Any, factored: bool = False, **settings: Any) -> Any:
         if not factored:
             return super().__new__(cls)
-        if settings.pop("subgoals", "discover") != "discover":
+        if settings.pop("subgoals", "discover") not in ("discover", None):
             raise ValueError("with factored=True the learner finds its own subgoals: give none")
         return _factored_learner()(*given, **settings)
 

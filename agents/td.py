@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from oomi_gym.agents.experience import Experience
-from oomi_gym.agents.given_subgoals import GivenSubgoals, checked_method, discovered, own_subgoals
+from oomi_gym.agents.given_subgoals import GivenSubgoals, checked_method, discovered, or_own
 from oomi_gym.agents.learning import Transition
 from oomi_gym.agents.seen import Policy, TabularLearner, doubled
 from oomi_gym.agents.td_models import Column, LearntOption, Models
@@ -92,8 +92,7 @@ class OOMITDLearner(TabularLearner):
         super().__init__(env, gamma=gamma, seed=seed, masks=masks)
         self.compose = bool(compose)
         self.epsilon, self.decay = fraction(epsilon, "epsilon"), fraction(decay, "decay")
-        if subgoals is None:
-            subgoals = own_subgoals(env) or "discover"
+        subgoals = or_own(subgoals, env)
         self._method = checked_method(subgoals) if isinstance(subgoals, str) else None
         self._given = GivenSubgoals.of({} if self._method else subgoals, env, self._variables)
         self._moves = Experience(self._seen) if self._method else None  # only for discovery

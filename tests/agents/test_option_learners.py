@@ -79,14 +79,24 @@ def test_a_users_nested_option_is_learnt_and_traced(kind):
     assert calls == [("outer", 0, 0, 6), ("middle", 1, 2, 4)]
 
 
-def test_intra_option_learning_needs_no_run_of_the_option():
+@pytest.mark.parametrize("choice", [1, Walk("called", 1, 0, 7)])
+def test_intra_option_learning_needs_no_run_of_the_option(choice):
     class NeverChosen(IntraOptionQLearning):
         def _choices(self, state):
             return self._seen.legal[state]
 
-    learner = NeverChosen(corridor(), [Walk("east", 1, 0, 5)], seed=0, decay=0, epsilon=1)
+    learner = NeverChosen(corridor(), [Walk("east", choice, 0, 5)], seed=0, decay=0, epsilon=1)
     learnt = option_values(learner.learn(3000), range(5))[:, 0]
     assert learnt == pytest.approx(0.9 ** (7 - np.arange(5)))
+
+
+@both
+def test_a_call_under_way_is_not_taken_for_a_new_start(kind):
+    """From 0 it calls an option that walks on to 3. From 1 or 2 it first goes back to 0."""
+    onward = Walk("onward", 1, 0, 3)
+    option = Walk("outer", lambda s: onward if s == 0 else 3, 0, 3)
+    learner = kind(corridor(), [option], seed=0, decay=0, epsilon=1).learn(5000)
+    assert option_values(learner, range(3))[:, 0] == pytest.approx(0.9 ** np.array([7, 8, 9]))
 
 
 @both
