@@ -134,7 +134,7 @@ def _merged(chances: Floats, targets: Indices, padding: int) -> tuple[Floats, In
 def _calls(scope: Scope, basic_only: bool) -> Iterator[tuple[Indices, Indices, Rows]]:
     """A row for each option of the level below, in each node where it can start."""
     level = scope.level
-    for below, nodes in scope.split(level.nodes, level.calling):
+    for below, nodes in scope.split(level.nodes, level.calling > scope.is_goal(level.nodes)):
         inner, blocks, block_of = blocks_of(level.nodes[nodes], below)
         models = below.rows_at(inner.distinct)
         callers, options = np.nonzero(

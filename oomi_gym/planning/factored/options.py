@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -57,14 +58,11 @@ class Scope:
 
     def ends(self, steps: Steps) -> Mask:
         """Which outcomes end the episode."""
-        if not self.is_final:
-            return steps.ends
-        is_goal = self.problem.numbering.matches(steps.successors, self._whole_goal)
-        return np.asarray(steps.ends | is_goal)
+        return np.asarray(steps.ends | self.is_goal(steps.successors))
 
-    def is_goal(self, state: int) -> bool:
-        """Whether a partial state is the goal's, for final options."""
-        return self.is_final and self.problem.numbering.matches(state, self._whole_goal)
+    def is_goal(self, states: Any) -> Any:
+        """Whether a partial state is the goal's, or each of an array. Plain options know none."""
+        return self.is_final and self.problem.numbering.matches(states, self._whole_goal)
 
     @cached_property
     def _whole_goal(self) -> dict[str, int]:
@@ -164,7 +162,7 @@ class Options:
         n, block, usable = len(level.nodes), state - state % lower.span, first.can_start
         ports = [level.places.get(block + port, -1) for port in lower.nodes[lower.ports].tolist()]
         nodes = np.array([*ports, n, n + 1])[first.targets]
-        if (nodes[usable] < 0).any():
+        if (nodes[first.rewards > -np.inf] < 0).any():
             raise Unlisted(state)
         then, scores = self._with_outcomes
         chances = np.where(self.hurried[:, None, None], first.chances[:, 1], first.chances[:, 0])

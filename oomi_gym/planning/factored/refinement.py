@@ -11,8 +11,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from oomi_gym.planning.factored.graph import blocks_of, graph_of, outcome_nodes
-from oomi_gym.planning.factored.models import Floats, concatenated
+from oomi_gym.planning.factored.graph import blocks_of, graph_of, outcome_nodes, step_rows
+from oomi_gym.planning.factored.models import Floats, concatenated, total
 from oomi_gym.planning.factored.options import Options, Scope
 from oomi_gym.planning.factored.solver import Swept, optimal_options
 
@@ -82,9 +82,7 @@ def handed_down(options: Options, n_exact: int) -> Iterator[tuple[Options, Float
     level, problem = options.scope.level, options.scope.problem
     if level.first <= n_exact or len(options) == options.n_basic:
         return
-    own = slice(options.n_basic, None)
-    unlisted = np.full((len(options) - options.n_basic, 1), -np.inf)
-    values = np.hstack([options.values[own], options.subgoals[own], unlisted])
+    values = _on_return(options)
     for below, nodes in options.scope.split(level.nodes):
         _, blocks, _ = blocks_of(level.nodes[nodes], below)
         outcomes = outcome_nodes(level, blocks, below)
@@ -95,6 +93,21 @@ def handed_down(options: Options, n_exact: int) -> Iterator[tuple[Options, Float
             highest = subgoals[:, :-1].max(axis=1, keepdims=True)
             subgoals[:, :-1] -= np.where(highest > -np.inf, highest, 0)
         yield below, subgoals
+
+
+def _on_return(options: Options) -> Floats:
+    """What each target of the graph is worth to the refined options when a callee stops there.
+
+    In a port that is the best exit. To count calling again would let a callee stop too soon.
+    """
+    level, own = options.scope.level, slice(options.n_basic, None)
+    subgoals, steps = options.subgoals[own], step_rows(options.scope, level.steps)
+    after = np.hstack([options.values[own], subgoals])
+    exits = np.full((len(subgoals), len(level.nodes)), -np.inf)
+    exits[:, level.ports] = subgoals[:, :-2]
+    worth = total(steps.rewards, steps.chances[:, 0], after[:, steps.targets])
+    np.maximum.at(exits.T, level.find(level.steps.origins), worth.T)
+    return np.hstack([exits, subgoals, np.full((len(subgoals), 1), -np.inf)])  # −1 is unlisted
 
 
 def farthest_caller(options: Options, n_exact: int) -> float:

@@ -26,7 +26,7 @@ def list_top(scope: Scope, starts: list[int], caller: Caller, grown: Grown) -> L
     """
     problem = scope.problem
     entries, ports, parts = set(starts), set[int](), [_no_steps(problem)]
-    waiting = problem.numbering.array(starts)
+    waiting = problem.numbering.array(start for start in starts if not problem.is_goal(start))
     while len(waiting):
         done = len(parts)
         for below, places in scope.split(waiting):
@@ -56,7 +56,8 @@ def list_top(scope: Scope, starts: list[int], caller: Caller, grown: Grown) -> L
 def list_states(problem: FactoredMDP, starts: list[int], caller: Caller, grown: Grown) -> Level:
     """With no levels below it, the top is every state that can be reached."""
     numbering, actions = problem.numbering, range(problem.n_actions)
-    seen, waiting, parts = set(starts), list(starts), [_no_steps(problem)]
+    seen, parts = set(starts), [_no_steps(problem)]
+    waiting = [start for start in starts if not problem.is_goal(start)]
     while waiting:
         if len(waiting) >= NARROW:
             grown(len(waiting) * len(actions))
