@@ -14,27 +14,45 @@ from oomi_gym.paper.table3 import ACCURACY, PUBLISHED, TOLERANCE
 
 
 @njit
-def sweeps_in_place(moves: NDArray[np.int32], holds: NDArray[np.bool_]) -> int:
-    """Value iteration for one subgoal, in which a state sees this sweep's earlier updates."""
-    steps, count, changed = np.where(holds, 0.0, np.inf), 0, True
-    while changed:
-        count, changed = count + 1, False
-        for s in range(len(steps)):
-            for t in moves[s]:
-                if 1 + steps[t] < steps[s]:
-                    steps[s], changed = 1 + steps[t], True
-    return count
+def sweep(
+    table: tuple[NDArray, ...], holds: NDArray[np.bool_], old: NDArray, new: NDArray
+) -> None:
+    """Value iteration for one subgoal of Hanoi. It is in place if ``new`` is ``old``."""
+    indptr, successors, chances, ends = table
+    actions = (len(indptr) - 1) // len(holds)
+    for s in np.flatnonzero(~holds):
+        best = -np.inf
+        for row in range(s * actions, (s + 1) * actions):
+            value = -1.0
+            for k in range(indptr[row], indptr[row + 1]):
+                lost = ends[k] and not holds[successors[k]]
+                value += chances[k] * (-1 / TOLERANCE if lost else old[successors[k]])
+            best = max(best, value)
+        new[s] = max(best, -1 / TOLERANCE)
+
+
+def first_stage(mdp: TabularMDP, in_place: bool) -> int:
+    """The sweeps that AOPMI takes to build its options, by value iteration for each."""
+    table, counts = (mdp.indptr, mdp.successors, mdp.probabilities, mdp.ends), []
+    for goal in (mdp.subgoals or {}).values():
+        values, old, count = np.where(goal.states, 0.0, -1 / TOLERANCE), np.inf, 0
+        while (np.abs(values - old) > TOLERANCE * np.abs(values)).any():
+            old, count = values.copy(), count + 1
+            sweep(table, goal.states, values if in_place else old, values)
+        counts.append(count)
+    return max(counts)
 
 
 def main() -> None:
-    print("AOPMI's first stage on Hanoi, with updates in place: sweeps and backups [the paper's]")
-    for discs in 6, 8, 10:
-        mdp = TabularMDP.from_env(gym.make("TowerOfHanoi-v0", discs=discs))
-        moves, goals = mdp.successors.reshape(-1, 6), (mdp.subgoals or {}).values()
-        counts = [sweeps_in_place(moves, goal.states) for goal in goals]
-        print(
-            f"  {discs}: {max(counts)}, {sum(counts)}", list(PUBLISHED["hanoi", False][discs][2:4])
-        )
+    for noisy in False, True:
+        print(f"AOPMI's first stage on {'stochastic ' * noisy}Hanoi: sweeps")
+        print("  discs  synchronous  in place  [the paper's, both stages]")
+        for discs in (2, 4, 6, 8) if noisy else (6, 8, 10):
+            env = gym.make(f"TowerOfHanoi{'Stochastic' * noisy}-v0", discs=discs)
+            mdp = TabularMDP.from_env(env)
+            counts = [first_stage(mdp, in_place) for in_place in (False, True)]
+            theirs = PUBLISHED["hanoi", noisy][discs][2]
+            print(f"{discs:>7}{counts[0]:>13}{counts[1]:>10}  [{theirs}]")
 
     print("APMI on stochastic Hanoi, from 0 instead of G⁻: sweeps [the paper's]")
     for discs in 2, 4, 6, 8:
@@ -43,15 +61,6 @@ def main() -> None:
         while abs(value.reward[0] / agent.values[0] - 1) > ACCURACY:
             value, count = max_model([action @ value for action in actions]), count + 1
         print(f"  {discs}: {count} [{PUBLISHED['hanoi', True][discs][0]}]")
-
-    print("AOPMI on stochastic Hanoi 6, by tolerance: sweeps of the first stage")
-    mdp = TabularMDP.from_env(gym.make("TowerOfHanoiStochastic-v0", discs=6))
-    for tolerance in TOLERANCE, 1e-3, 1e-2:
-        values: list[float] = []
-        paper.aopmi(mdp, tolerance=tolerance, callback=lambda s, v=values: v.append(s.values[0]))
-        print(
-            f"  {tolerance:g}: {values.count(values[0])} [{PUBLISHED['hanoi', True][6][2]} in all]"
-        )
 
     print("AOPMI on Nine Rooms, without initiation sets: backups [the paper's]")
     for level in 2, 3, 4:
