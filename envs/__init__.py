@@ -71,8 +71,7 @@ def make(id: str, /, **arguments: Any) -> gym.Env:
     if not isinstance(id, str):
         raise TypeError(f"an environment id must be text, not {id!r:.60}")
     try:
-        register_minigrid(id)
-        if is_minigrid(_creator(id)):
+        if register_minigrid(id) or is_minigrid(_creator(id)):
             return MiniGridTable(id, **arguments)
         env = gym.make(id, **arguments)
         return MiniGridTable(env) if is_minigrid(type(env.unwrapped)) else env
@@ -103,5 +102,6 @@ def _creator(id: str) -> Any:
 def _choices(id: str) -> str:
     if (creator := _creator(id)) is None:
         return ""
-    names = [name for name in signature(creator).parameters if name != "kwargs"]
-    return f". It takes {', '.join(names + ['seed', 'max_states'] * is_minigrid(creator))}"
+    names = [p.name for p in signature(creator).parameters.values() if p.kind != p.VAR_KEYWORD]
+    names += ["seed", "max_states"] * is_minigrid(creator)
+    return f". It takes {', '.join(names)}" if names else ""

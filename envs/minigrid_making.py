@@ -20,15 +20,17 @@ def is_minigrid(kind: Any) -> bool:
     return any(base.__module__ == "minigrid.minigrid_env" for base in getattr(kind, "__mro__", ()))
 
 
-def register_minigrid(id: str) -> None:
-    """Import MiniGrid if the id is one of its own, so that Gymnasium knows it."""
-    if id.rpartition(":")[2].startswith(_ID_PREFIXES):
-        try:
-            importlib.import_module("minigrid")
-        except ModuleNotFoundError as error:
-            raise ValueError(
-                f"{id} needs the package minigrid: pip install 'oomi-gym[minigrid]'"
-            ) from error
+def register_minigrid(id: str) -> bool:
+    """Whether the id is one of MiniGrid's. If so, import MiniGrid, so that Gymnasium knows it."""
+    if not id.rpartition(":")[2].startswith(_ID_PREFIXES):
+        return False
+    try:
+        importlib.import_module("minigrid")
+    except ModuleNotFoundError as error:
+        raise ValueError(
+            f"{id} needs the package minigrid: pip install 'oomi-gym[minigrid]'"
+        ) from error
+    return True
 
 
 def made(env: Any, arguments: Mapping[str, Any]) -> gym.Env[Any, Any]:

@@ -19,7 +19,7 @@ from oomi_gym.envs.minigrid_making import active_wrappers, made, reset_quietly, 
 from oomi_gym.envs.minigrid_search import list_states
 from oomi_gym.envs.transitions import Transitions
 
-MAX_STATES = 300_000
+MAX_STATES = 500_000
 """The most states that are listed, unless the caller allows more."""
 
 

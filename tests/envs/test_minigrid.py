@@ -253,7 +253,7 @@ def test_too_many_states_are_refused(door_key):
     assert len(MiniGridTable(DOOR_KEY, max_states=n_states).P) == n_states
     with pytest.raises(TooLargeError, match=f"limit of {n_states - 1}"):
         MiniGridTable(DOOR_KEY, max_states=n_states - 1)
-    with pytest.raises(TooLargeError, match=r"limit of 300,000.*objects that can be moved"):
+    with pytest.raises(TooLargeError, match=r"limit of 500,000.*objects that can be moved"):
         MiniGridTable("MiniGrid-Playground-v0")
 
 
