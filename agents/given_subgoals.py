@@ -23,11 +23,14 @@ MOST_OBSERVATIONS = 2_000_000
 """Given subgoals are spelt out over every observation of the space, so that they can be saved."""
 
 
+def own_subgoals(env: gym.Env[Any, Any]) -> Any:
+    """The environment's subgoals, unless a wrapper has changed the states that they are about."""
+    return getattr(env.unwrapped, "subgoals", None) if _shows_states(env) else None
+
+
 def or_own(subgoals: Any, env: gym.Env[Any, Any]) -> Any:
-    """For None: the environment's subgoals if they are about its observations, else discovery."""
-    if subgoals is not None:
-        return subgoals
-    return (_shows_states(env) and getattr(env.unwrapped, "subgoals", None)) or "discover"
+    """The subgoals given. None stands for the environment's own, or else for discovery."""
+    return (own_subgoals(env) or "discover") if subgoals is None else subgoals
 
 
 def checked_method(method: str) -> str:
