@@ -1,43 +1,55 @@
-"""Sets of small numbers as bits, so that kernels handle 64 subgoals with one instruction."""
+"""Sets of numbers as bits: member i is bit i % 64 of word i // 64."""
 
 from typing import Any
 
 import numpy as np
-from numba import njit, types
+from numba import types
 from numba.extending import intrinsic
-from numpy.typing import NDArray
 
-Sets = NDArray[np.int64]
-"""One set for each state, shape (states, words). Member g is bit g % 64 of word g // 64."""
+from oomi_gym.numerics.arrays import Int64s, Mask
 
 
-def empty_sets(n_states: int, n_members: int) -> Sets:
-    return np.zeros((n_states, -(-n_members // 64)), dtype=np.int64)
+def words_for(n_members: int) -> int:
+    """How many words a set of this many possible members takes."""
+    return -(-n_members // 64)
 
 
-def set_of(members: NDArray[np.bool_]) -> Sets:
-    """The words of one set, given as a mask."""
-    padded = np.pad(members, (0, -len(members) % 64))
-    return np.packbits(padded, bitorder="little").view("<i8").astype(np.int64)
+def packed(members: Mask) -> Int64s:
+    """The words of a set that is given as a mask."""
+    words = np.zeros(words_for(len(members)), dtype="<i8")
+    words.view(np.uint8)[: -(-len(members) // 8)] = np.packbits(members, bitorder="little")
+    return words.astype(np.int64, copy=False)
 
 
-def members(words: Sets, n_members: int) -> NDArray[np.bool_]:
-    """One set as a mask."""
-    bits = np.unpackbits(words.astype("<i8").view(np.uint8), bitorder="little")
-    return bits[:n_members].astype(bool)
+def unpacked(words: Int64s, n_members: int) -> Mask:
+    """A set as a mask."""
+    as_bytes = words.astype("<i8", copy=False).view(np.uint8)
+    return np.unpackbits(as_bytes, count=n_members, bitorder="little").view(bool)
 
 
-@njit(cache=True, nogil=True)
-def add_where(sets: Sets, member: int, where: NDArray[np.bool_]) -> None:
-    for s in range(len(sets)):
-        sets[s, member >> 6] |= np.int64(where[s]) << (member & 63)
+def transposed(sets: Int64s, n_members: int) -> Int64s:
+    """For each member, the set of those rows of ``sets`` that have it."""
+    planes = np.zeros((8 * words_for(len(sets)), n_members), dtype=np.uint8)
+    for i, words in enumerate(sets):
+        planes[i // 8] |= unpacked(words, n_members).view(np.uint8) * np.uint8(1 << i % 8)
+    return np.stack(list(planes), axis=1).view("<i8").astype(np.int64, copy=False)
 
 
 @intrinsic
 def lowest(_context: Any, _word: Any) -> Any:
-    """The position of a word's lowest set bit. ``word &= word - 1`` then clears it."""
+    """In a kernel, the position of a word's lowest set bit. ``word &= word - 1`` clears it."""
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         return builder.cttz(arguments[0], context.get_constant(types.boolean, False))
+
+    return types.int64(types.int64), generate
+
+
+@intrinsic
+def bit_count(_context: Any, _word: Any) -> Any:
+    """In a kernel, how many bits of a word are set."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.ctpop(arguments[0])
 
     return types.int64(types.int64), generate

@@ -35,8 +35,8 @@ def estimate(
 ) -> int:
     """The bytes that planning takes, table included, before stochastic models fill in."""
     table = 21 * n_transitions + 24 * n_states * n_actions
-    rows = n_states * (n_subgoals + 1) * (25 + n_actions // 8) + 100 * n_states
-    finish = 80 * n_transitions + n_states * (n_subgoals + 1) * (44 + n_actions)
+    rows = n_states * (n_subgoals + 1) * (10 + n_actions // 8) + 100 * n_states
+    finish = 80 * n_transitions + n_states * (n_subgoals + 1) * 32
     return table + rows + finishing * finish
 
 
@@ -71,9 +71,9 @@ class Budget:
         return cls(limit, needed, f"{n_states:,} states with {n_subgoals} subgoals")
 
     def spend(self, entries: int) -> None:
-        """Account for a finished model, and for the copy from which the hierarchy is read."""
+        """Account for the outcomes of a finished model."""
         with self._lock:
-            self.spare -= 2 * ENTRY_BYTES * entries
+            self.spare -= ENTRY_BYTES * entries
         if self.spare < 0:
             raise self.outgrown()
 

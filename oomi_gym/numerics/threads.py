@@ -6,6 +6,7 @@ Control returns to Python between pieces, which is what lets Ctrl-C stop plannin
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 from typing import TypeVar
 
 import numba
@@ -13,8 +14,8 @@ import numba
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-PIECE = 2048
-MOST_PIECES = 64
+SMALLEST_PIECE = 16_384
+MOST_PIECES = 32
 
 
 def thread_count() -> int:
@@ -37,12 +38,8 @@ def in_parallel(
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def pieces_of(n_states: int) -> list[tuple[int, int]]:
-    """Runs of states, as (lo, hi), that cover them all. Each begins at a multiple of ``PIECE``."""
-    size = PIECE * -(-n_states // (PIECE * MOST_PIECES))
-    return [(lo, min(lo + size, n_states)) for lo in range(0, n_states, size)]
-
-
 def in_pieces(function: Callable[[int, int], Result], n_states: int) -> list[Result]:
-    """Call ``function(lo, hi)`` on each of ``pieces_of(n_states)``."""
-    return in_parallel(lambda piece: function(*piece), pieces_of(n_states))
+    """Call ``function(lo, hi)`` on runs of states that cover them all."""
+    count = max(1, min(n_states // SMALLEST_PIECE, MOST_PIECES))
+    cuts = [n_states * piece // count for piece in range(count + 1)]
+    return in_parallel(lambda piece: function(*piece), pairwise(cuts))

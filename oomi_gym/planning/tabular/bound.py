@@ -8,64 +8,115 @@ the expected discounted W after it.
 - If −δ ≤ ε · drop for the actions of one policy, and their drops are positive, then that policy
   earns at least V − εW, and so does V*.
 
-Under discounting W = 1 will do. Without it, W is a number of steps. Poor weights can only make the
-bound weaker. Every residual is widened by the most that rounding can have moved it.
+Under discounting W = 1 will do. Without it, W is a number of steps, and an action that pays nothing
+and keeps V and W level is exempt. Poor weights can only make the bound weaker, so it does not
+matter where they come from. Every residual is widened by the most that rounding can have moved it.
 """
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from oomi_gym.errors import ConvergenceError
+from oomi_gym.numerics.arrays import Floats, Int32s, Mask
+from oomi_gym.numerics.memory import Budget
+from oomi_gym.planning.tabular.chain import Objective
+from oomi_gym.planning.tabular.graph import STOP, Graph, Scope, Table, has_action
+from oomi_gym.planning.tabular.improvement import Choices, PolicyIteration
+from oomi_gym.planning.tabular.moves import transitions_of
 from oomi_gym.problems.table import TabularMDP
-
-Floats = NDArray[np.float64]
-Mask = NDArray[np.bool_]
 
 EPSILON = float(np.finfo(np.float64).eps)
 STATES_AT_ONCE = 50_000
+NEARLY_TIED = 1e-10
+"""An action that loses less than this share of the largest value needs a positive drop."""
 
 
 class Residuals(NamedTuple):
-    """By state and action, for some states: δ, its rounding error, and the least the drop is."""
+    """For some states, by state and action."""
 
     states: slice
     residual: Floats
-    rounding: Floats
-    drop: Floats
+    rounding: Floats  # the most that the residual is off by
+    drop: Floats  # or a little less
+    is_level: Mask
 
 
-def error_bound(
-    mdp: TabularMDP, values: Floats, policy: NDArray[np.int32], duration: Floats
-) -> float:
-    """The most that ``values`` can differ from V*, as a share of the largest of them in size."""
-    if not np.isfinite(values).all():
+def error_bound(mdp: TabularMDP, values: Floats, policy: Int32s, duration: Floats) -> float:
+    """The most that ``values`` can differ from V*, as a share of the largest of them in size.
+
+    Args:
+        mdp: The table.
+        values: Any values by state. Each −inf among them is checked on the table's graph.
+        policy: An action by state that should earn those values.
+        duration: Roughly how many steps that policy takes from each state.
+
+    Returns:
+        The bound, or inf if there is no proof.
+    """
+    actions, finite = transitions_of(mdp).exists, np.isfinite(values)
+    taken = (policy[:, None] == np.arange(mdp.n_actions)) & finite[:, None]
+    if not finite.all():
+        graph = Scope(mdp).whole
+        actions, _ = graph.surely_ending(actions, has_action(_free_loops(graph)))
+        if mdp.gamma < 1 or not np.array_equal(has_action(actions), values != -np.inf):
+            return np.inf
+        values = np.where(values == -np.inf, 0.0, values)
+    if (taken & ~actions).any() or not np.array_equal(has_action(taken), finite):
         return np.inf
+    largest = float(np.abs(values).max())
     weights = np.ones(mdp.n_states) if mdp.gamma < 1 else duration
-    exists = (
-        np.ones((mdp.n_states, mdp.n_actions), bool) if mdp.available is None else mdp.available
-    )
-    taken = policy[:, None] == np.arange(mdp.n_actions)
-    error = max(
-        _distance(mdp, values, weights, exists, 1), _distance(mdp, values, weights, taken, -1)
-    )
-    return error / float(np.abs(values).max()) if error and values.any() else error and np.inf
+    above = _distance(mdp, values, weights, actions, 1)
+    if above == np.inf and mdp.gamma == 1:
+        above = _distance_by_slowest_ties(mdp, values, actions, NEARLY_TIED * largest)
+    error = max(above, _distance(mdp, values, weights, taken, -1))
+    return error and (error / largest if largest else np.inf)
 
 
 def _distance(mdp: TabularMDP, values: Floats, weights: Floats, actions: Mask, sign: int) -> float:
     """The least εW such that sign · δ ≤ ε · drop for these actions, or inf if there is none."""
-    least, most = 0.0, np.inf
+    least, most = 0.0, np.inf if weights.min() >= 0 else 0.0
     for part in _residuals(mdp, values, weights):
-        chosen = actions[part.states]
-        excess, drop = (sign * part.residual + part.rounding)[chosen], part.drop[chosen]
-        falls = drop > 0
-        if not (excess[~falls] < 0).all() or np.isnan(excess).any():
-            return np.inf
-        with np.errstate(divide="ignore", over="ignore"):
+        exempt = part.is_level & (sign * values[part.states, None] >= 0)
+        chosen = actions[part.states] & ~exempt
+        with np.errstate(all="ignore"):
+            excess, drop = (sign * part.residual + part.rounding)[chosen], part.drop[chosen]
+            falls = drop > 0
+            if not (excess[~falls] < 0).all() or np.isnan(excess).any():
+                return np.inf
             least = max(least, (excess[falls] / drop[falls]).max(initial=0.0))
             most = min(most, np.abs(excess[~falls] / drop[~falls]).min(initial=np.inf))
-    return float(least * weights.max()) if least < most else np.inf
+    return float(least) * float(weights.max()) if least < most else np.inf
+
+
+def _distance_by_slowest_ties(mdp: TabularMDP, values: Floats, actions: Mask, tie: float) -> float:
+    """Where a tied action leads no closer to the end, take as W the most steps that ties allow."""
+    graph, n = Scope(mdp).whole, mdp.n_states
+    residuals = np.concatenate([part.residual for part in _residuals(mdp, values, values)])
+    free = _free_loops(graph)
+    rests, loop = has_action(free), graph.components(free)[:n]
+    steps = (actions & (residuals >= -tie) & ~free).ravel().astype(np.float64)
+    graph.table = Table(graph.table.steps, steps, steps)
+    usable = free | (steps > 0).reshape(graph.shape)
+    choices = Choices(np.full(n, STOP, dtype=np.int32), usable, np.ones(n, dtype=bool))
+    search = PolicyIteration(graph, choices, Budget(None, 0, "the error bound"))
+    try:
+        weights = search.maximise(Objective(1.0, 0.0, np.zeros(graph.n_nodes), 1.0)).values[:n]
+    except ConvergenceError:
+        return np.inf
+
+    def levelled(numbers: Floats) -> Floats:
+        highest = np.zeros(loop.max() + 1)
+        np.maximum.at(highest, loop, numbers)
+        return np.where(rests, highest[loop], numbers)
+
+    raised = levelled(values)
+    return _distance(mdp, raised, levelled(weights), actions, 1) + float((raised - values).max())
+
+
+def _free_loops(graph: Graph) -> Mask:
+    return graph.loops(graph.exists & (graph.table.rewards == 0).reshape(graph.shape))
 
 
 def _residuals(mdp: TabularMDP, values: Floats, weights: Floats) -> Iterator[Residuals]:
@@ -87,4 +138,10 @@ def _residuals(mdp: TabularMDP, values: Floats, weights: Floats) -> Iterator[Res
             rounding = 4 * share * (size + np.abs(value) / 4)
             drop = weight - weight_after - share * (weight + weight_after)
             residual = backed_up - value
-        yield Residuals(states, residual, rounding, drop)
+        is_level = np.zeros(residual.shape, dtype=bool)
+        if mdp.gamma == 1 and not rewards.all():
+            origins = lo + np.repeat(np.arange(len(value)), np.diff(indptr[::n_actions]))
+            same = (values[successors] == values[origins]) & (weights[successors] == weights[origins])
+            same &= (rewards == 0) & ~mdp.ends[span]
+            is_level = np.logical_and.reduceat(same, rows).reshape(-1, n_actions)
+        yield Residuals(states, residual, rounding, drop, is_level)

@@ -1,35 +1,45 @@
 """Exact evaluation of one policy with its termination: the fixed point of equations 14 and 16."""
 
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from numba import njit
-from numpy.typing import NDArray
 
 from oomi_gym.errors import ConvergenceError
+from oomi_gym.numerics.arrays import Floats, Int32s, Int64s
+from oomi_gym.numerics.compiled import in_place_kernel
 from oomi_gym.numerics.elimination import (
     NEGLIGIBLE,
-    Floats,
-    Ints,
-    Spans,
+    NO_WAY_OUT,
+    Sparse,
+    add_up,
     eliminate,
     outcome_rows,
-    totals,
 )
 from oomi_gym.numerics.memory import ENTRY_BYTES, Budget
-from oomi_gym.planning.tabular.graph import STOP, Graph, Mask, Policy
+from oomi_gym.numerics.ordering import postorder
+from oomi_gym.planning.tabular.graph import STOP, Graph
 
-# Elimination gives way to iteration past these multiples of the chain's own size.
-MOST_FILL = 60
-MOST_WORK = 5000
 RESIDUAL = 1e-14
 MOST_RESTARTS = 300
 
 
+class Method(IntEnum):
+    """How a chain is solved. Each method gives way to the next when it takes too long."""
+
+    DEPTH_FIRST = 0  # elimination in an order that adds nothing where there are no cycles
+    DISSECTION = 1  # elimination in an order for worlds with a geometry
+    ITERATION = 2  # for well-mixed chains, which fill in under any order
+
+
+LIMITS = {Method.DEPTH_FIRST: (3, 6), Method.DISSECTION: (30, 5000)}
+"""The most entries and the most work of an elimination, as multiples of the chain's own size."""
+
+
 class Objective(NamedTuple):
     """What a run earns: ``weight`` × reward + ``per_step`` on each step, and ``payoff`` by the
-    state where it stops or ends, all discounted by ``gamma``."""
+    node where it stops or leaves, all discounted by ``gamma``."""
 
     weight: float
     per_step: float
@@ -37,70 +47,117 @@ class Objective(NamedTuple):
     gamma: float
 
 
+class Values(NamedTuple):
+    """By node, an objective's value, and the size of the terms that were summed for it."""
+
+    values: Floats
+    sizes: Floats
+
+
 class Chain:
     """The Markov chain of a policy, ready to answer questions about it.
 
-    At ``gamma`` = 1 the policy must stop or end with certainty. Worlds with a geometry are solved
-    by elimination. Well-mixed ones would fill in, but suit iteration, which takes over.
+    At ``gamma`` = 1 the policy must stop or leave with certainty.
+
+    Attributes:
+        method: The first method, from the given one on, that suits this chain.
     """
 
     def __init__(
-        self, graph: Graph, policy: Policy, gamma: float, budget: Budget, mixed: bool = False
+        self, graph: Graph, policy: Int32s, gamma: float, budget: Budget, method: Method
     ) -> None:
-        self.mdp, self.budget = graph.mdp, budget
-        self.states = graph.order[policy[graph.order] != STOP]
-        self.rows = self.states.astype(np.int64) * self.mdp.n_actions + policy[self.states]
-        self.place = np.full(len(policy), -1, dtype=np.int32)
-        self.place[self.states] = np.arange(len(self.states))
-        *self.inside, exits, self.exits = _split(*graph.table, self.rows, self.place, gamma)
-        size = len(self.inside[1]) + len(self.states) + 50_000
-        most_entries = min(MOST_FILL * size, budget.for_one_task // (3 * ENTRY_BYTES))
-        solved, *self.factors = eliminate(
-            *self.inside, exits, most_entries, -1 if mixed else MOST_WORK * size
-        )
-        self.mixed = not solved
-        self.table = graph.table
+        self.graph, self.budget, self.method = graph, budget, method
+        steps, runs = graph.table.steps, policy != STOP
+        rows = np.arange(len(policy)) * graph.shape[1] + policy
+        begin, end = steps.first[rows], steps.first[rows + runs]
+        size = int((end - begin).sum())
+        while True:
+            budget.check_cancelled()
+            if self.method == Method.DEPTH_FIRST:
+                self.states = postorder(begin, end, steps.columns).astype(np.int64)
+            else:
+                self.states = graph.dissection_order[runs[graph.dissection_order]]
+            self.rows, m = rows[self.states], len(self.states)
+            place = np.full(graph.n_nodes, -1, dtype=np.int32)
+            place[self.states] = np.arange(m)
+            self.inside, self.outside = (
+                Sparse(np.zeros(m + 1, np.int64), np.empty(size, np.int32), np.empty(size))
+                for _ in range(2)
+            )
+            exits = np.full(m, 1.0 - gamma)
+            _split(steps, self.rows, place, float(gamma), (self.inside, self.outside, exits))
+            self.factors = None
+            if self.method == Method.ITERATION:
+                return
+            entries, work = (limit * (size + m + 20_000) for limit in LIMITS[self.method])
+            entries = min(entries, budget.for_one_task // (3 * ENTRY_BYTES))
+            self.factors = eliminate(self.inside, exits, entries, work)
+            if self.factors is not None:
+                return
+            self.method = Method(self.method + 1)
 
-    def evaluate(self, objective: Objective) -> tuple[Floats, Floats]:
-        """The objective's value by state, and the size of the terms that were summed for it."""
-        gains, losses = _terms(*self.table, self.rows, self.place, *objective)
-        gains, losses = self._totals(gains), self._totals(losses)
-        values, sizes = objective.payoff.copy(), np.abs(objective.payoff)
-        with np.errstate(invalid="ignore", over="ignore"):
-            values[self.states], sizes[self.states] = gains - losses, gains + losses
-        if not np.isfinite(sizes).all():
+    @property
+    def may_be_trapped(self) -> bool:
+        """False if the policy is sure to stop or leave from every state."""
+        return self.factors is None or bool((self.factors.leaving == NO_WAY_OUT).any())
+
+    def evaluate(self, objective: Objective) -> Values:
+        """The policy's value for an objective that has the chain's gamma."""
+        table, payoff = self.graph.table, objective.payoff
+        values, sizes = payoff.copy(), np.abs(payoff)
+        terms = np.full(len(self.rows), objective.per_step)
+        term_sizes = np.abs(terms)
+        if objective.weight:
+            terms += objective.weight * table.rewards[self.rows]
+            term_sizes += objective.weight * table.sizes[self.rows]
+        if payoff.any():
+            outside = self.outside.matrix(len(payoff))
+            terms += outside @ payoff
+            term_sizes += outside @ sizes
+        sign = -1 if terms.min(initial=0) < 0 else 1
+        is_one_signed = np.array_equal(sign * terms, term_sizes)
+        total = sizes[self.states] = self._totals(term_sizes.copy())
+        if not np.isfinite(total).all():
+            state = self.graph.states[np.argmin(np.isfinite(sizes))]
             raise ConvergenceError(
-                f"the value of state {np.argmin(np.isfinite(sizes))} overflows a float64: "
+                f"the value of state {self.graph.mdp.state_label(state)} overflows a float64: "
                 "episodes there last astronomically long; try a gamma below 1"
             )
-        return values, sizes
+        if is_one_signed:
+            values[self.states] = sign * total + 0.0
+        else:
+            values[self.states] = self._totals(terms.clip(0)) - self._totals((-terms).clip(0))
+        return Values(values, sizes)
 
     def outcomes(self) -> sp.csr_array:
-        """Discounted outcomes by state: column t for stopping in t, n + t for ending in t."""
-        n = self.mdp.n_states
-        if self.mixed:
-            first, last, outcomes, chances = self._outcomes_by_column()
+        """Discounted outcomes by the table's state: column t for stopping in t, n + t for ending."""
+        graph, n, most = self.graph, self.graph.mdp.n_states, self.budget.spare // (3 * ENTRY_BYTES)
+        if self.factors is None:
+            states, rows = self.states, self._outcomes_by_column(most)
+        elif found := outcome_rows(self.factors, self.outside, graph.n_nodes, most):
+            states, rows = self.states[::-1], found.matrix(graph.n_nodes)
         else:
-            most = self.budget.spare // (3 * ENTRY_BYTES)
-            fits, first, last, outcomes, chances = outcome_rows(
-                *self.factors, *self.exits, 2 * n, most
-            )
-            if not fits:
-                raise self.budget.outgrown()
-        indptr, outcomes, chances = _gather(self.place, first, last, outcomes, chances)
-        return sp.csr_array((chances, outcomes, indptr), shape=(n, 2 * n))
+            raise self.budget.outgrown()
+        order = np.argsort(states)
+        rows = rows[order]
+        counts = np.zeros(n + 1, dtype=rows.indptr.dtype)
+        counts[graph.states[states[order]] + 1] = np.diff(rows.indptr)
+        columns = graph.outcomes.astype(np.int32)[rows.indices]
+        return sp.csr_array((rows.data, columns, counts.cumsum(dtype=counts.dtype)), (n, 2 * n))
 
     def _totals(self, gains: Floats) -> Floats:
-        if not gains.any():
-            return gains
-        return self._iterate(gains) if self.mixed else totals(*self.factors, gains)
+        """The expected sum of ``gains``, which are not negative and may be overwritten."""
+        if gains.any() and self.factors is None:
+            return self._iterate(gains)
+        if self.factors is not None:
+            add_up(self.factors, gains)
+        return gains
 
     def _iterate(self, gains: Floats) -> Floats:
         """GMRES settles the large entries; plain steps then settle the small ones."""
         from scipy.sparse.linalg import gmres
 
-        indptr, targets, weights = self.inside
-        step = sp.csr_array((weights, targets, indptr), shape=(len(gains),) * 2)
+        step = self.inside.matrix(len(gains))
         system = sp.eye_array(len(gains), format="csr") - step
         sums = np.zeros(len(gains))
         for _ in range(MOST_RESTARTS):
@@ -119,94 +176,34 @@ class Chain:
             "the memory limit and too slow to iterate; try a higher limit or a lower gamma"
         )
 
-    def _outcomes_by_column(self) -> tuple[Spans, Spans, Ints, Floats]:
-        indptr, outcomes, chances = self.exits
-        exits = sp.csr_array((chances, outcomes, indptr), (len(self.states), 2 * len(self.place)))
-        reached = np.unique(outcomes)
-        if 3 * ENTRY_BYTES * len(reached) * len(self.states) > self.budget.spare:
+    def _outcomes_by_column(self, most_entries: int) -> sp.csr_array:
+        outside = self.outside.matrix(self.graph.n_nodes)
+        reached = np.unique(outside.indices)
+        if len(reached) * len(self.states) > most_entries:
             raise self.budget.outgrown()
         dense = np.zeros((len(self.states), len(reached)))
-        for i, outcome in enumerate(reached):
-            dense[:, i] = self._totals(exits[:, [outcome]].toarray().ravel())
+        for i, node in enumerate(reached):
+            dense[:, i] = self._totals(outside[:, [node]].toarray().ravel())
         dense[dense <= NEGLIGIBLE * dense.sum(axis=1, keepdims=True)] = 0
         rows = sp.csr_array(dense)
-        spans = rows.indptr.astype(np.int64)
-        return spans[:-1], spans[1:], reached[rows.indices], rows.data
+        return sp.csr_array((rows.data, reached[rows.indices], rows.indptr), shape=outside.shape)
 
 
-@njit(cache=True, nogil=True)
+@in_place_kernel
 def _split(
-    indptr: Spans,
-    successors: Ints,
-    probabilities: Floats,
-    rewards: Floats,
-    ends: Mask,
-    rows: NDArray[np.int64],
-    place: Ints,
-    gamma: float,
-) -> tuple[Spans, Ints, Floats, Floats, tuple[Spans, Ints, Floats]]:
+    steps: Sparse, rows: Int64s, place: Int32s, gamma: float, parts: tuple[Sparse, Sparse, Floats]
+) -> None:
     """Sort the policy's transitions into those that stay in the chain and those that leave it."""
-    size = 0
-    for row in rows:
-        size += indptr[row + 1] - indptr[row]
-    inner, outer = np.zeros(len(rows) + 1, np.int64), np.zeros(len(rows) + 1, np.int64)
-    targets, outcomes = np.empty(size, np.int32), np.empty(size, np.int32)
-    weights, chances = np.empty(size), np.empty(size)
-    exits = np.full(len(rows), 1 - gamma)
+    inside, outside, exits = parts
     n_in = n_out = 0
-    for i, row in enumerate(rows):
-        for k in range(indptr[row], indptr[row + 1]):
-            t, weight = successors[k], gamma * probabilities[k]
-            if ends[k] or place[t] < 0:
-                outcomes[n_out], chances[n_out] = t + len(place) * ends[k], weight
+    for i in range(len(rows)):
+        for k in range(steps.first[rows[i]], steps.first[rows[i] + 1]):
+            node, weight = steps.columns[k], gamma * steps.weights[k]
+            if place[node] < 0:
+                outside.columns[n_out], outside.weights[n_out] = node, weight
                 exits[i] += weight
                 n_out += 1
             else:
-                targets[n_in], weights[n_in] = place[t], weight
+                inside.columns[n_in], inside.weights[n_in] = place[node], weight
                 n_in += 1
-        inner[i + 1], outer[i + 1] = n_in, n_out
-    return inner, targets[:n_in], weights[:n_in], exits, (outer, outcomes[:n_out], chances[:n_out])
-
-
-@njit(cache=True, nogil=True)
-def _terms(
-    indptr: Spans,
-    successors: Ints,
-    probabilities: Floats,
-    rewards: Floats,
-    ends: Mask,
-    rows: NDArray[np.int64],
-    place: Ints,
-    weight: float,
-    per_step: float,
-    payoff: Floats,
-    gamma: float,
-) -> tuple[Floats, Floats]:
-    """What one step gains and loses. They are summed apart, so that nothing cancels unseen."""
-    gains, losses = np.zeros(len(rows)), np.zeros(len(rows))
-    for i, row in enumerate(rows):
-        for k in range(indptr[row], indptr[row + 1]):
-            term = weight * rewards[k] + per_step
-            if ends[k] or place[successors[k]] < 0:
-                term += gamma * payoff[successors[k]]
-            gains[i] += probabilities[k] * max(term, 0.0)
-            losses[i] += probabilities[k] * max(-term, 0.0)
-    return gains, losses
-
-
-@njit(cache=True, nogil=True)
-def _gather(
-    place: Ints, first: Spans, last: Spans, outcomes: Ints, chances: Floats
-) -> tuple[Ints, Ints, Floats]:
-    """Scattered rows in the chain's order, as compressed rows in the states' order."""
-    indptr = np.zeros(len(place) + 1, dtype=np.int32)
-    size = (last - first).sum()
-    indices, data = np.empty(size, dtype=np.int32), np.empty(size)
-    size = 0
-    for s, i in enumerate(place):
-        if i >= 0:
-            for e in range(first[i], last[i]):
-                indices[size], data[size] = outcomes[e], chances[e]
-                size += 1
-        indptr[s + 1] = size
-    return indptr, indices, data
+        inside.first[i + 1], outside.first[i + 1] = n_in, n_out

@@ -1,11 +1,11 @@
-"""The exact finish: the paper's policy-iteration form, on the whole table.
+"""The exact finish: the paper's policy-iteration form, with every outcome of every action.
 
-It starts from the policy that the sweeps found and ends only when no action improves any state,
-so its answer does not rest on the pruning. It is needed wherever the rows are not exact already.
+It may start from the policy that the sweeps found, and ends only when no action improves any
+state, so its answer does not rest on the pruning. It is needed wherever paths are not exact.
 """
 
-from collections.abc import Generator
-from dataclasses import dataclass
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,12 +13,13 @@ import scipy.sparse as sp
 from oomi_gym.core.checks import first_true
 from oomi_gym.core.subgoals import Subgoal
 from oomi_gym.errors import ConvergenceError
-from oomi_gym.numerics.elimination import Floats
+from oomi_gym.numerics.arrays import Floats, Int32s, Mask
 from oomi_gym.numerics.memory import Budget
 from oomi_gym.planning.tabular.chain import Objective
+from oomi_gym.planning.tabular.columns import Solved, as_bits, spread
 from oomi_gym.planning.tabular.endless import Loops
-from oomi_gym.planning.tabular.graph import STOP, Graph, Mask, Policy
-from oomi_gym.planning.tabular.improvement import Search
+from oomi_gym.planning.tabular.graph import LARGE, STOP, Graph, Scope, has_action, unit_for
+from oomi_gym.planning.tabular.improvement import Choices, PolicyIteration
 
 FAILURE_COST = 1e9
 """At γ = 1, missing a subgoal weighs as much as this many of the table's largest reward.
@@ -29,149 +30,204 @@ Without such a bound an option would take any detour to turn a risk of 1e-50 int
 LONGEST_HORIZON = 1e9
 """Past this many expected steps, a step's gain can hide in the rounding of a value."""
 
-
-@dataclass(frozen=True)
-class Solved:
-    """An option, or the overall goal's policy, with its exact model."""
-
-    reward: Floats
-    duration: Floats
-    outcomes: sp.csr_array  # discounted: column t for stopping in t, n + t for ending in t
+NEVER = 1e15
+"""The steps that never ending counts for. Under discounting, durations level off at this."""
 
 
-Rounds = Generator[Search, None, tuple[Search, Solved]]
-"""Yields after each round. In the result, any of the search's usable actions has the model."""
+class Task(NamedTuple):
+    """An option to finish, and a policy over all states to start from."""
+
+    name: str
+    goal: Subgoal
+    guess: Int32s
 
 
-def finish_option(graph: Graph, name: str, goal: Subgoal, guess: Policy, budget: Budget) -> Rounds:
-    """Make the option optimal for its subgoal."""
-    n, gamma = graph.mdp.n_states, graph.mdp.gamma
-    nothing = np.zeros(n)
-    usable, may_stop, fallback = _choices(graph, name, goal)
-    search = _start(graph, usable, may_stop, guess, fallback, budget)
+def region_of(goal: Subgoal) -> Mask:
+    """The states in which a subgoal's option may run."""
+    if goal.termination is not None:
+        region = goal.termination == 0
+    else:
+        region = np.ones(len(goal.values), dtype=bool) if goal.states is None else ~goal.states
+    return np.asarray(region if goal.initiation is None else region & goal.initiation)
+
+
+def finish_option(
+    scope: Scope, task: Task, region: Mask, budget: Budget, around: Solved | None = None
+) -> tuple[Solved, int]:
+    """Make an option optimal for its subgoal in a region, and count the backups.
+
+    With ``around``, the option goes on as that one does on leaving the region. The outcomes that
+    are returned are still those of leaving.
+    """
+    graph, goal = Graph(scope, np.flatnonzero(region)), task.goal
+    n, m, gamma = len(region), graph.shape[0], float(scope.mdp.gamma)
+    places = graph.outcomes % n
     if goal.states is None:
-        unit = min(graph.reward_unit, 1 / max(np.abs(goal.values).max(), 1e-300))
-        first = Objective(unit, 0.0, unit * goal.values, gamma)
+        unit = min(scope.unit, unit_for(goal.values))
+        weight, worth = unit / scope.unit, unit * goal.values[places]
     elif gamma < 1:
-        first = Objective(0.0, 0.0, goal.states.astype(np.float64), gamma)
+        weight, worth = 0.0, LARGE * goal.states[places]
     else:  # count the chance of missing, which keeps its digits where success is nearly certain
-        first = Objective(graph.reward_unit / FAILURE_COST, 0.0, goal.states - 1.0, gamma)
-    objectives = [first, Objective(0.0, -1.0, nothing, gamma)]
-    if goal.states is not None:
-        objectives.insert(1, Objective(graph.reward_unit, 0.0, nothing, gamma))
-    for objective in objectives:
-        for _ in search.maximise(objective):
-            yield search
+        weight, worth = 1 / FAILURE_COST, LARGE * (goal.states[places] - 1.0)
+    reward_after, steps_after = np.zeros((2, graph.n_nodes))
+    noise = _noise(graph.outcomes)
+    goes_on = np.zeros(graph.n_nodes, dtype=bool)
+    if around is not None and around.score is not None:
+        goes_on = graph.is_exit & (graph.outcomes < n) & (around.duration[places] > 0)
+        rim = places[goes_on]
+        worth[goes_on], steps_after[goes_on] = around.score[rim], around.duration[rim]
+        reward_after[goes_on] = scope.unit * around.reward[rim]
+        onward = around.outcomes[rim]
+        onward.data *= _noise(onward.indices)
+        noise[goes_on] = onward.sum(axis=1)
 
-    # Tied actions may still lead to different outcomes. Keep those that also tie on a random
-    # payoff, so that the option has one model whichever of them its callees choose.
-    search.usable[search.policy == STOP] = False
-    reward = _narrow_by(search, Objective(graph.reward_unit, 0.0, nothing, gamma))
-    if search.has_choices:
-        _narrow_by(search, Objective(0.0, 0.0, np.random.default_rng(0).random(n), gamma))
-    outcomes = search.chain.outcomes()
-    budget.spend(outcomes.nnz)
-    return search, Solved(reward / graph.reward_unit, _duration(search), outcomes)
+    usable, may_stop, fallback = _open_choices(graph, task, goes_on)
+    search = _start(graph, Choices(fallback, usable, may_stop), task.guess[region], budget)
+    total = Objective(1.0, 0.0, reward_after, gamma)
+    score = search.maximise(Objective(weight, 0.0, worth, gamma)).values
+    if goal.states is not None and search.has_ties:
+        search.maximise(total)
+    policy = search.choices.policy
+    policy[may_stop], usable[may_stop] = STOP, False  # stopping is sooner than any tie
+    duration = _shorten(search, steps_after)
+
+    # Tied actions may still lead to different outcomes. Keep those that also tie on a payoff
+    # that is as good as random, so that the option has one model whichever its callees choose.
+    reward = search.narrow(total).values
+    if search.has_ties:
+        search.narrow(Objective(0.0, 0.0, noise, gamma))
+    outcomes = search.chain(gamma).outcomes()
+    runs = policy != STOP
+    parts = _unscaled(graph, reward[:m] * runs), duration * runs, as_bits(usable), score[:m]
+    reward, duration, allowed, score = (spread(part, region) for part in parts)
+    return Solved(reward, duration, allowed, outcomes, score), search.backups
 
 
-def finish_overall(graph: Graph, loops: Loops, guess: Policy, budget: Budget) -> Rounds:
-    """Find V* and the optimal actions that lead toward the episode's end."""
-    n, gamma = graph.mdp.n_states, graph.mdp.gamma
-    nothing, everything = np.zeros(n), np.ones(graph.shape, dtype=bool)
-    rests = loops.rests
-    usable = graph.surely_ending(everything, rests) if gamma == 1 else everything.copy()
-    doomed: Mask = np.asarray(~usable.any(axis=1))
-    if (state := first_true(doomed & loops.balanced.any(axis=1))) is not None:
+def finish_overall(
+    graph: Graph,
+    loops: Loops,
+    guess: Int32s,
+    budget: Budget,
+    on_gain: Callable[[Floats], None] | None = None,
+) -> tuple[Solved, int]:
+    """Find V* and the optimal actions that lead toward the episode's end, and count the backups.
+
+    No move may lead on out of the graph. ``guess`` and the result are by the graph's states.
+    """
+    mdp, m, gamma = graph.mdp, graph.shape[0], float(graph.mdp.gamma)
+    rests = has_action(loops.free)
+    if gamma == 1:
+        usable, fallback = graph.surely_ending(graph.exists, rests)
+        doomed = (fallback == STOP) & ~rests
+        if rests.any():
+            to_end = graph.toward(usable, graph.is_exit)
+            fallback = np.where(to_end == STOP, fallback, to_end)
+    else:
+        usable, doomed = graph.exists.copy(), np.zeros(m, dtype=bool)
+        fallback = _anywhere(graph, graph.toward(usable, graph.is_exit), usable)
+    if (state := first_true(doomed & has_action(loops.balanced))) is not None:
         raise ValueError(
-            f"state {state} has no value at gamma = 1: it cannot be sure to end, and is on a cycle "
-            "whose gains and costs cancel, so the total never settles; use a gamma below 1"
+            f"state {mdp.state_label(graph.states[state])} has no value at gamma = 1: it cannot be "
+            "sure to end, and is on a cycle whose gains and costs cancel, so the total never "
+            "settles; use a gamma below 1"
         )
-    to_end = graph.toward(usable, np.zeros(n, dtype=bool))
-    otherwise = graph.toward(usable, rests) if gamma == 1 else np.maximum(guess, 0)
-    fallback = np.where(to_end == STOP, otherwise, to_end)
-    search = _start(graph, usable, rests | doomed, guess, fallback, budget)
+    search = _start(graph, Choices(fallback, usable, rests | doomed), guess, budget)
+    policy, _, may_stop = search.choices
+    nothing = np.zeros(graph.n_nodes)
 
-    total = Objective(graph.reward_unit, 0.0, nothing, gamma)
-    for _ in search.maximise(total):
-        yield search
-    search.may_stop &= search.policy == STOP  # rest only where that beats ending
-    for _ in search.maximise(Objective(0.0, -1.0, nothing, gamma)):
-        yield search
+    def shown(values: Floats) -> Floats:
+        return np.where(doomed, -np.inf, _unscaled(graph, values[:m]))
 
-    values = search.chain.evaluate(total)[0] / graph.reward_unit
-    if (state := first_true(np.isinf(values))) is not None:
-        raise ValueError(f"the value of state {state} overflows a float64; scale the rewards down")
-    values[doomed] = -np.inf
-    duration = _duration(search)
+    total = Objective(1.0, 0.0, nothing, gamma)
+    values = search.maximise(total, on_gain and (lambda values: on_gain(shown(values)))).values
+    may_stop &= policy == STOP  # rest only where that beats ending
+    duration = _shorten(search, nothing)
     if (1 - gamma) * LONGEST_HORIZON < 1 and duration.max() > LONGEST_HORIZON:
         raise ConvergenceError(
-            f"episodes from state {duration.argmax()} last about {duration.max():.0e} steps, too "
-            "long for float64 to tell the actions apart; try a gamma below 1"
+            f"episodes from state {mdp.state_label(graph.states[duration.argmax()])} last about "
+            f"{duration.max():.0e} steps, too long for float64 to tell the actions apart; try a "
+            "gamma below 1"
         )
-    resting = (search.policy == STOP) & rests
-    search.usable[resting] = loops.free[resting]
+    resting = (policy == STOP) & rests
+    usable[resting] = loops.free[resting]
     if doomed.any():  # every action is worth −inf there; still try to end
-        hope = graph.toward(everything, ~doomed)
-        search.usable[doomed] = graph.taken(np.maximum(hope, 0))[doomed]
-    return search, Solved(values, duration, sp.csr_array((n, 2 * n)))
+        hope = _anywhere(graph, graph.toward(graph.exists, graph.or_exit(~doomed)), graph.exists)
+        usable[doomed] = graph.taken(hope)[doomed]
+    return Solved(shown(values), duration, as_bits(usable), sp.csr_array((m, 2 * m))), search.backups
 
 
-def _choices(graph: Graph, name: str, goal: Subgoal) -> tuple[Mask, Mask, Policy]:
+def _open_choices(graph: Graph, task: Task, goes_on: Mask) -> tuple[Mask, Mask, Int32s]:
     """The open actions, where stopping is open, and a policy that is sure to stop."""
-    usable = np.ones(graph.shape, dtype=bool) if goal.policy is None else goal.policy > 0
-    if goal.initiation is not None:
-        usable &= goal.initiation[:, None]
+    goal, m = task.goal, graph.shape[0]
+    usable = graph.exists & (True if goal.policy is None else goal.policy[graph.states] > 0)
+    nowhere = np.zeros(m, dtype=bool)
+    if goal.termination is not None and graph.mdp.gamma < 1:
+        return usable, nowhere, _anywhere(graph, graph.toward(usable, graph.is_exit), usable)
     if goal.termination is not None:
-        usable &= (goal.termination == 0)[:, None]
-        may_stop: Mask = np.asarray(~usable.any(axis=1))
-        if graph.mdp.gamma == 1:
-            usable = graph.surely_ending(usable, may_stop)
-        if (state := first_true(~may_stop & ~usable.any(axis=1))) is not None:
+        usable, fallback = graph.surely_ending(usable, nowhere)
+        if (state := first_true(fallback == STOP)) is not None:
             raise ValueError(
-                f"subgoal {name!r}: from state {state} its termination may never come, which has "
-                "no model at gamma = 1; leave such states out of its initiation set"
+                f"subgoal {task.name!r}: from state {graph.mdp.state_label(graph.states[state])} "
+                "its termination may never come, which has no model at gamma = 1; leave such "
+                "states out of its initiation set"
             )
-        fallback = graph.toward(usable, may_stop)
-        fallback = np.where((fallback == STOP) & ~may_stop, usable.argmax(axis=1), fallback)
-        return usable, may_stop, fallback.astype(np.int32)
+        return usable, nowhere, fallback
     if goal.states is None:
-        return usable, np.ones(len(usable), dtype=bool), np.full(len(usable), STOP, np.int32)
-    fallback = graph.toward(usable, goal.states, end_in=goal.states)
+        return usable, ~nowhere, np.full(m, STOP, dtype=np.int32)
+    fallback = graph.toward(usable, goal.states[graph.outcomes % len(goal.states)] | goes_on)
     usable[fallback == STOP] = False
     return usable, fallback == STOP, fallback
 
 
-def _start(
-    graph: Graph, usable: Mask, may_stop: Mask, guess: Policy, fallback: Policy, budget: Budget
-) -> Search:
-    is_usable = (guess != STOP) & usable[np.arange(len(guess)), guess]
-    policy = np.where(is_usable, guess, fallback).astype(np.int32)
-    if graph.mdp.gamma == 1:
-        policy = np.where(graph.trapped(policy), fallback, policy)
-    return Search(graph, usable, may_stop, policy, budget)
+def _anywhere(graph: Graph, policy: Int32s, usable: Mask) -> Int32s:
+    """The policy, with the usable action that pays most wherever it has none."""
+    idle = policy == STOP
+    rewards = graph.table.rewards.reshape(graph.shape)[idle]
+    policy[idle] = np.where(usable[idle], rewards, -np.inf).argmax(axis=1)
+    return policy
 
 
-def _narrow_by(search: Search, objective: Objective) -> Floats:
-    values, sizes = search.chain.evaluate(objective)
-    if search.has_choices:
-        search.narrow(objective, values, sizes)
-    return values
+def _start(graph: Graph, safe: Choices, guess: Int32s, budget: Budget) -> PolicyIteration:
+    """Start from the guess, and from the safe policy wherever the guess will not do."""
+    is_usable = (guess != STOP) & safe.usable[np.arange(len(guess)), guess]
+    policy = np.where(is_usable, guess, safe.policy).astype(np.int32)
+    search = PolicyIteration(graph, safe._replace(policy=policy), budget)
+    if graph.mdp.gamma == 1 and search.chain(1.0).may_be_trapped:
+        np.copyto(policy, safe.policy, where=graph.trapped(policy))
+    return search
 
 
-def _duration(search: Search) -> Floats:
-    """Expected steps until the policy stops, ends, or is in a loop that it never leaves.
+def _shorten(search: PolicyIteration, steps_after: Floats) -> Floats:
+    """Break ties by the expected steps until the policy stops or ends, and return those.
 
-    Only actions that bring that moment a step closer stay open, so ties cannot go round for ever.
+    Steps are not discounted, so ties lead to the end from any distance. Where there is no way to
+    end, steps count until the policy is in a loop that it never leaves. Only actions that bring
+    that moment a step closer stay open, so ties cannot go round for ever.
     """
-    graph = search.graph
-    steps = Objective(0.0, 1.0, np.zeros(graph.mdp.n_states), 1.0)
-    if graph.mdp.gamma == 1:
-        return _narrow_by(search, steps)
-    policy = search.policy
-    if (trapped := graph.trapped(policy)).any():
-        policy = np.where(graph.recurrent(policy, trapped), STOP, policy)
-    # Under discounting even an astronomical duration is legitimate, so keep it from overflowing.
-    steps = steps._replace(gamma=1 - 1e-15)
-    duration, sizes = search.chain_of(policy, steps.gamma).evaluate(steps)
-    search.narrow(steps, duration, sizes)
-    return duration
+    graph, (policy, usable, may_stop) = search.graph, search.choices
+    m, gamma = len(policy), 1.0 if graph.mdp.gamma == 1 else 1 - 1 / NEVER
+    steps = Objective(0.0, -1.0, -steps_after, gamma)
+    if gamma == 1 or not (trapped := graph.trapped(policy)).any():
+        return np.abs(search.maximise(steps).values[:m])
+    way_out = graph.toward(usable, graph.or_exit(policy == STOP))
+    endless = trapped & (way_out == STOP)
+    part = Choices(np.where(trapped, way_out, policy), usable & ~endless[:, None], may_stop | endless)
+    payoff = steps.payoff.copy()
+    payoff[:m][endless] = -NEVER
+    inner = PolicyIteration(graph, part, search.budget, search.method)
+    inner.maximise(steps._replace(payoff=payoff))
+    policy[~endless], usable[~endless] = part.policy[~endless], part.usable[~endless]
+    recurrent = has_action(graph.loops(graph.taken(policy)))
+    found = search.chain(gamma, np.where(recurrent, STOP, policy)).evaluate(steps)
+    return np.abs(search.narrow(steps, found).values[:m])
+
+
+def _noise(outcomes: np.ndarray) -> Floats:
+    """For each outcome a number that has nothing to do with the table."""
+    return np.asarray(2 + np.sin(1 + np.sqrt(1e6 * outcomes)))
+
+
+def _unscaled(graph: Graph, values: Floats) -> Floats:
+    """In the table's own unit. What is below the range of a float64 is rounded to −inf."""
+    with np.errstate(over="ignore"):
+        return values / graph.scope.unit + 0.0

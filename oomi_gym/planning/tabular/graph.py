@@ -1,212 +1,249 @@
-"""What can follow what in a table, whatever the probabilities."""
+"""A table, or the part of it in which one option runs, and what can follow what in it."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from numba import njit
-from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
-from oomi_gym.numerics.dissection import dissection_order
+from oomi_gym.numerics.arrays import Floats, Int32s, Int64s, Mask
+from oomi_gym.numerics.compiled import in_place_kernel
+from oomi_gym.numerics.elimination import Sparse
+from oomi_gym.numerics.ordering import dissection_order, postorder
+from oomi_gym.planning.tabular.moves import Transitions, transitions_of
 from oomi_gym.problems.table import TabularMDP
 
-Mask = NDArray[np.bool_]
-Policy = NDArray[np.int32]
 STOP = -1
 """A policy's entry where it takes no action."""
 
-Table = tuple[NDArray[np.int64], NDArray[np.int32], NDArray[np.float64], NDArray[np.float64], Mask]
+LARGE = 2.0**900
+"""What the largest reward is scaled to. Sums of 1e37 such rewards do not overflow, and beside a
+penalty of 1e308 ordinary rewards do not underflow."""
 
 
-def arrays_of(mdp: TabularMDP) -> Table:
-    """The table as kernels take it."""
-    return mdp.indptr, mdp.successors, mdp.probabilities, mdp.rewards, mdp.ends
+def unit_for(numbers: Floats) -> float:
+    """The power of two that brings the largest of these in size near ``LARGE``."""
+    exponent = int(np.frexp(max(numbers.max(), -numbers.min()))[1])
+    return 2.0 ** min(900 - exponent, 1000)
+
+
+class Table(NamedTuple):
+    """By row, which is state × actions + action. The row of a missing action is empty."""
+
+    steps: Sparse  # chances by node
+    rewards: Floats  # expected, in the graph's unit
+    sizes: Floats  # the same for the rewards' absolute values
+
+
+class Scope:
+    """What all the graphs of one table share."""
+
+    def __init__(self, mdp: TabularMDP) -> None:
+        self.mdp, self.transitions, self.unit = mdp, transitions_of(mdp), unit_for(mdp.rewards)
+
+    @cached_property
+    def whole(self) -> "Graph":
+        """The graph of all states."""
+        return Graph(self, np.arange(self.mdp.n_states))
+
+    @cached_property
+    def dissection(self) -> Int32s:
+        """Each state's place in an order of elimination that suits any policy in a flat world."""
+        mdp, n = self.mdp, self.mdp.n_states
+        entries = np.ones(len(mdp.ends), dtype=bool), mdp.successors, mdp.indptr[:: mdp.n_actions]
+        links = sp.csr_array(entries, shape=(n, n), copy=True)
+        links.sum_duplicates()
+        links = links + links.T
+        places = np.empty(n, dtype=np.int32)
+        order = dissection_order(links.indptr.astype(np.int64), links.indices.astype(np.int32))
+        places[order] = np.arange(n)
+        return places
 
 
 class Graph:
-    """Searches over a table's transitions. ``usable`` masks are by state and action."""
+    """Some states of a table, numbered anew. Masks called ``usable`` are by state and action.
 
-    def __init__(self, mdp: TabularMDP) -> None:
-        self.mdp = mdp
-        self.shape = mdp.n_states, mdp.n_actions
-        self.table = arrays_of(mdp)
+    Its *nodes* are those states and then its *exits*: the ways to leave them, or to end.
 
-    def prepare(self) -> None:
-        """Build what is made on first use, before threads ask for it all at once."""
-        _ = self.reward_unit, self.entrances, self.order, self.can_end
+    Attributes:
+        states: The table's number for each state.
+        outcomes: By node, the table's state t, or n + t for ending in t.
+        exists: The actions that exist.
+    """
 
-    @cached_property
-    def reward_unit(self) -> float:
-        """The power of two that brings the largest reward near 1, which costs no digits."""
-        largest = max(np.abs(self.mdp.rewards).max(), 1e-300)
-        return float(2.0 ** -np.frexp(largest)[1]) if self.mdp.rewards.any() else 1.0
-
-    def _chances(self, keep: Mask) -> sp.csr_array:
-        mdp = self.mdp
-        kept = np.concatenate([[0], np.cumsum(keep)])[mdp.indptr]
-        entries = mdp.probabilities[keep], mdp.successors[keep], kept
-        return sp.csr_array(entries, shape=(len(kept) - 1, mdp.n_states))
-
-    @cached_property
-    def onward(self) -> sp.csr_array:
-        """The chance of going on in each state, by table row."""
-        return self._chances(~self.mdp.ends)
+    def __init__(self, scope: Scope, states: Int64s) -> None:
+        mdp, m = scope.mdp, len(states)
+        self.scope, self.mdp, self.states, self.shape = scope, mdp, states, (m, mdp.n_actions)
+        self.exists: Mask = np.take(scope.transitions.exists, states, axis=0)
+        size = np.diff(mdp.indptr[:: mdp.n_actions])[states].sum()
+        first = np.zeros(self.exists.size + 1, dtype=np.int64)
+        steps = Sparse(first, np.empty(size, dtype=np.int32), np.empty(size))
+        self.table = Table(steps, *np.empty((2, self.exists.size)))
+        nodes, outcomes = np.full(2 * mdp.n_states, -1, np.int32), np.empty(m + size, np.int64)
+        nodes[states], outcomes[:m] = np.arange(m), states
+        self.n_nodes = _restrict(scope.transitions, scope.unit, nodes, outcomes, self.table)
+        self.outcomes: Int64s = outcomes[: self.n_nodes].copy()
+        self.is_exit: Mask = np.arange(self.n_nodes) >= m
 
     @cached_property
-    def ending(self) -> sp.csr_array:
-        """The chance of ending in each state, by table row."""
-        return self._chances(self.mdp.ends)
+    def entrances(self) -> Sparse:
+        """By node, the rows that lead to it, with their chances."""
+        by_node = self.table.steps.matrix(self.n_nodes).tocsc()
+        rows = by_node.indices.astype(np.int32, copy=False)
+        return Sparse(by_node.indptr.astype(np.int64), rows, by_node.data)
 
     @cached_property
-    def entrances(self) -> tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.float64]]:
-        """For each state, the table rows that lead on to it, with their chances."""
-        by_state = self.onward.tocsc()
-        return by_state.indptr.astype(np.int64), by_state.indices.astype(np.int64), by_state.data
+    def backward_order(self) -> Int32s:
+        """The states, each after those that it leads to unless they lie on a cycle."""
+        first = np.ascontiguousarray(self.table.steps.first[:: self.shape[1]])
+        return postorder(first[:-1], first[1:], self.table.steps.columns)
 
     @cached_property
-    def order(self) -> NDArray[np.int32]:
-        """An order in which eliminating states adds few transitions, for any policy."""
-        links = self.links(np.ones(self.shape, dtype=bool))
-        links = links + links.T
-        return dissection_order(links.indptr.astype(np.int64), links.indices.astype(np.int32))
+    def dissection_order(self) -> Int64s:
+        """The states in the order of ``Scope.dissection``."""
+        return np.argsort(self.scope.dissection[self.states])
 
-    @cached_property
-    def can_end(self) -> Mask:
-        return (np.diff(self.ending.indptr) > 0).reshape(self.shape)
+    def or_exit(self, states: Mask) -> Mask:
+        """By node: these states, and every exit."""
+        return np.concatenate([states, self.is_exit[len(states) :]])
 
-    def links(self, usable: Mask) -> sp.csr_array:
-        """State to state, by usable actions."""
-        rows = np.flatnonzero(usable)
-        part = self.onward[rows].tocoo()
-        where = rows[part.row] // self.shape[1], part.col
-        return sp.csr_array((part.data, where), shape=(self.shape[0],) * 2)
+    def taken(self, policy: Int32s) -> Mask:
+        """A policy as a mask of actions."""
+        usable = np.zeros(self.shape, dtype=bool)
+        usable[np.arange(len(policy)), policy] = policy != STOP
+        return usable
 
-    def taken(self, policy: Policy) -> Mask:
-        return np.asarray(policy[:, None] == np.arange(self.shape[1]))
+    def toward(self, usable: Mask, targets: Mask) -> Int32s:
+        """The action that is likeliest to bring each state closer to these nodes.
 
-    def toward(self, usable: Mask, states: Mask, end_in: Mask | None = None) -> Policy:
-        """An action that can bring each state closer to ``states`` or to the episode's end.
-
-        It is STOP in ``states`` and where there is none. ``end_in`` says which ends count.
+        It is STOP in those nodes and where there is none.
         """
-        ends = np.ones(self.shape[0]) if end_in is None else end_in.astype(np.float64)
-        return _search_back(*self.entrances, usable, states, self.ending @ ends)
+        policy, queue = np.full(self.shape[0], STOP, np.int32), np.empty(self.n_nodes, np.int32)
+        _search_back(self.entrances, usable, targets.copy(), (queue, np.zeros(usable.size)), policy)
+        return policy
 
-    def trapped(self, policy: Policy) -> Mask:
-        """The states from which the policy can neither stop nor end."""
-        return np.asarray(_trapped(*self.entrances[:2], self.can_end, policy))
+    def trapped(self, policy: Int32s) -> Mask:
+        """The states from which the policy can neither stop nor leave."""
+        way_out = self.toward(self.taken(policy), self.or_exit(policy == STOP))
+        return np.asarray(way_out != policy)
 
-    def recurrent(self, policy: Policy, trapped: Mask) -> Mask:
-        """Those of the trapped states to which the policy is sure to come back."""
-        links = self.links(self.taken(policy) & trapped[:, None]).tocoo()
-        _, component = connected_components(links, connection="strong")
-        left = component[links.row][component[links.row] != component[links.col]]
-        return np.asarray(trapped & ~np.isin(component, left))
+    def surely_ending(self, usable: Mask, safe: Mask) -> tuple[Mask, Int32s]:
+        """The actions that keep it certain that an exit or a ``safe`` state can be reached.
 
-    def surely_ending(self, usable: Mask, states: Mask) -> Mask:
-        """The actions that keep it certain that ``states`` or the end can be reached."""
-        usable = usable.copy()
+        Returns:
+            Those actions, and a policy over them that does reach one.
+        """
+        usable, targets = usable.copy(), self.or_exit(safe)
         while True:
-            lost = (self.toward(usable, states) == STOP) & ~states
-            if not _withdraw(*self.entrances[:2], usable, lost, states):
-                return usable
+            policy = self.toward(usable, targets)
+            if not self._withdraw(usable, (policy == STOP) & ~safe, safe):
+                return usable, policy
+
+    def components(self, usable: Mask) -> Int32s:
+        """By node, a label for its strongly connected component under these actions."""
+        rows = np.flatnonzero(usable)
+        part = self.table.steps.matrix(self.n_nodes)[rows].tocoo()
+        entries = part.data, (rows[part.row] // self.shape[1], part.col)
+        links = sp.csr_array(entries, shape=(self.n_nodes,) * 2)
+        return np.asarray(connected_components(links, connection="strong")[1])
 
     def loops(self, usable: Mask) -> Mask:
         """The usable actions that some policy over them can repeat for ever (end components)."""
-        usable = usable & ~self.can_end
+        usable, entrances = usable.copy(), self.entrances
+        usable.flat[entrances.columns[entrances.first[self.shape[0]] :]] = False
         nowhere = np.zeros(self.shape[0], dtype=bool)
-        sizes = np.diff(self.onward.indptr)
-        while usable.any():
-            _withdraw(*self.entrances[:2], usable, ~usable.any(axis=1), nowhere)
-            _, component = connected_components(self.links(usable), connection="strong")
-            rows = np.repeat(np.arange(usable.size), sizes)
-            leaving = rows[component[rows // self.shape[1]] != component[self.onward.indices]]
+        while True:
+            self._withdraw(usable, ~has_action(usable), nowhere)
+            if not usable.any():
+                return usable
+            component = self.components(usable)
+            entered = np.repeat(component, np.diff(entrances.first))
+            leaving = entrances.columns[component[entrances.columns // self.shape[1]] != entered]
             if not usable.flat[leaving].any():
-                break
+                return usable
             usable.flat[leaving] = False
-        return usable
+
+    def _withdraw(self, usable: Mask, lost: Mask, safe: Mask) -> bool:
+        if not lost.any():
+            return False
+        return _withdraw(self.entrances, usable, lost, safe, np.empty(len(lost), dtype=np.int32))
 
 
-@njit(cache=True, nogil=True)
+def has_action(usable: Mask) -> Mask:
+    """``usable.any(axis=1)``, which NumPy is slow at when there are few actions."""
+    return np.asarray(np.ascontiguousarray(usable.T).any(axis=0))
+
+
+@in_place_kernel
+def _restrict(whole: Transitions, unit: float, nodes: Int32s, outcomes: Int64s, part: Table) -> int:
+    """Fill in the part's table, number the exits as they turn up, and count the nodes."""
+    n, n_actions = whole.exists.shape
+    n_nodes, size = len(part.rewards) // n_actions, 0
+    for i in range(n_nodes):
+        for a in range(n_actions):
+            row, reward, magnitude = outcomes[i] * n_actions + a, 0.0, 0.0
+            for k in range(whole.indptr[row], whole.indptr[row + whole.exists[outcomes[i], a]]):
+                outcome, chance = whole.successors[k] + n * whole.ends[k], whole.probabilities[k]
+                if nodes[outcome] < 0:
+                    nodes[outcome], outcomes[n_nodes] = n_nodes, outcome
+                    n_nodes += 1
+                part.steps.columns[size], part.steps.weights[size] = nodes[outcome], chance
+                reward += chance * (unit * whole.rewards[k])
+                magnitude += chance * abs(unit * whole.rewards[k])
+                size += 1
+            row = i * n_actions + a
+            part.steps.first[row + 1], part.rewards[row], part.sizes[row] = size, reward, magnitude
+    return n_nodes
+
+
+@in_place_kernel
 def _search_back(
-    indptr: NDArray[np.int64],
-    rows: NDArray[np.int64],
-    chances: NDArray[np.float64],
-    usable: Mask,
-    states: Mask,
-    progress: NDArray[np.float64],
-) -> Policy:
-    """Breadth first. ``progress`` gathers each action's chance of getting closer."""
-    n_states, n_actions = usable.shape
-    policy = np.full(n_states, STOP, dtype=np.int32)
-    seen = states.copy()
-    queue = np.empty(n_states, dtype=np.int64)
-    size = states.sum()
-    queue[:size] = np.flatnonzero(states)
-    for row in np.flatnonzero(progress):
-        s = row // n_actions
-        if usable[s, row % n_actions] and not seen[s]:
-            seen[s], queue[size] = True, s
-            size += 1
-    done = 0
-    while done < size:
-        t = queue[done]
-        done += 1
-        likeliest = 0.0
-        for a in range(0 if states[t] else n_actions):
+    entrances: Sparse, usable: Mask, seen: Mask, scratch: tuple[Int32s, Floats], policy: Int32s
+) -> None:
+    """Breadth first. Unlike SciPy's search it needs no new graph for each set of actions, and it
+    adds up each action's chance of getting closer."""
+    queue, progress = scratch
+    n_actions, size = usable.shape[1], 0
+    for t in range(len(seen)):
+        queue[size] = t
+        size += seen[t]
+    n_targets = size
+    for done in range(len(seen)):
+        if done == size:
+            break
+        t, likeliest = queue[done], 0.0
+        for a in range(n_actions if done >= n_targets else 0):
             if usable[t, a] and progress[t * n_actions + a] > likeliest:
                 policy[t], likeliest = a, progress[t * n_actions + a]
-        for k in range(indptr[t], indptr[t + 1]):
-            s = rows[k] // n_actions
-            progress[rows[k]] += chances[k]
-            if not seen[s] and usable[s, rows[k] - s * n_actions]:
+        for k in range(entrances.first[t], entrances.first[t + 1]):
+            row = entrances.columns[k]
+            s = np.uint32(row) // np.uint32(n_actions)
+            progress[row] += entrances.weights[k]
+            if not seen[s] and usable[s, row - s * n_actions]:
                 seen[s], queue[size] = True, s
                 size += 1
-    return policy
 
 
-@njit(cache=True, nogil=True)
-def _trapped(
-    indptr: NDArray[np.int64], rows: NDArray[np.int64], can_end: Mask, policy: Policy
-) -> Mask:
-    n_states, n_actions = can_end.shape
-    trapped = np.ones(n_states, dtype=np.bool_)
-    taken = np.full(n_states * n_actions, -1, dtype=np.int32)  # the state, if its row is taken
-    stack, size = np.empty(n_states, dtype=np.int64), 0
-    for s in range(n_states):
-        if policy[s] == STOP or can_end[s, policy[s]]:
-            trapped[s], stack[size] = False, s
-            size += 1
-        else:
-            taken[s * n_actions + policy[s]] = s
+@in_place_kernel
+def _withdraw(entrances: Sparse, usable: Mask, lost: Mask, safe: Mask, stack: Int32s) -> bool:
+    """Withdraw every action that can enter a lost state; a state left with none is lost too."""
+    n_actions, size, withdrawn = usable.shape[1], 0, False
+    for t in range(len(lost)):
+        stack[size] = t
+        size += lost[t]
     while size:
         size -= 1
         t = stack[size]
-        for k in range(indptr[t], indptr[t + 1]):
-            s = taken[rows[k]]
-            if s >= 0 and trapped[s]:
-                trapped[s], stack[size] = False, s
-                size += 1
-    return trapped
-
-
-@njit(cache=True, nogil=True)
-def _withdraw(
-    indptr: NDArray[np.int64], rows: NDArray[np.int64], usable: Mask, lost: Mask, safe: Mask
-) -> bool:
-    """Withdraw every action that can enter a lost state; a state left with none is lost too."""
-    n_actions = usable.shape[1]
-    withdrawn = False
-    stack = list(np.flatnonzero(lost))
-    while stack:
-        t = stack.pop()
-        usable[t] = False
-        for k in range(indptr[t], indptr[t + 1]):
-            s, a = divmod(rows[k], n_actions)
-            if usable[s, a] and not lost[s]:
-                usable[s, a], withdrawn = False, True
-                if not safe[s] and not usable[s].any():
-                    lost[s] = True
-                    stack.append(s)
+        for a in range(n_actions):
+            usable[t, a] = False
+        for k in range(entrances.first[t], entrances.first[t + 1]):
+            s = np.uint32(entrances.columns[k]) // np.uint32(n_actions)
+            if usable[s, a := entrances.columns[k] - s * n_actions] and not lost[s]:
+                usable[s, a], withdrawn, is_lost = False, True, not safe[s]
+                for other in range(n_actions):
+                    is_lost &= not usable[s, other]
+                if is_lost:
+                    lost[s], stack[size] = True, s
+                    size += 1
     return withdrawn

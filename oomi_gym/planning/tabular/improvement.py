@@ -1,15 +1,17 @@
 """Policy iteration for one option: evaluate it exactly, improve it, and repeat."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from oomi_gym.errors import ConvergenceError
-from oomi_gym.numerics.elimination import Floats, Ints, Spans
+from oomi_gym.numerics.arrays import Floats, Int32s, Mask
+from oomi_gym.numerics.compiled import in_place_kernel, inlined
+from oomi_gym.numerics.elimination import Sparse
 from oomi_gym.numerics.memory import Budget
-from oomi_gym.planning.tabular.chain import Chain, Objective
-from oomi_gym.planning.tabular.graph import STOP, Graph, Mask, Policy
+from oomi_gym.planning.tabular.chain import Chain, Method, Objective, Values
+from oomi_gym.planning.tabular.graph import LARGE, STOP, Graph, Table
 from oomi_gym.planning.tabular.rows import TIE
 
 MOST_ROUNDS = 2000
@@ -17,180 +19,182 @@ UNDERFLOW = 1e-305
 """Values below this have lost digits, and all count as equal."""
 
 
-class Search:
-    """A policy with its termination, and the choices that are still open to it.
+class Choices(NamedTuple):
+    """A policy with its termination, and what is still open to it.
+
+    Attributes:
+        policy: An action or STOP by state. At γ = 1 it always stops or leaves with certainty.
+        usable: The open actions, by state and action.
+        may_stop: Where stopping is open.
+    """
+
+    policy: Int32s
+    usable: Mask
+    may_stop: Mask
+
+
+class PolicyIteration:
+    """Maximises one objective after another, on a graph.
 
     Each objective narrows the choices to those that are best for it, so that later objectives
     break the ties of earlier ones.
 
     Attributes:
-        usable: The open actions, by state and action.
-        may_stop: Where stopping is open.
-        policy: At γ = 1 it always stops or ends with certainty.
+        has_ties: Whether anything is open beside the policy itself.
+        backups: How many states were backed up so far.
     """
 
     def __init__(
-        self, graph: Graph, usable: Mask, may_stop: Mask, policy: Policy, budget: Budget
+        self, graph: Graph, choices: Choices, budget: Budget, method: Method = Method.DEPTH_FIRST
     ) -> None:
-        self.graph, self.budget = graph, budget
-        self.usable, self.may_stop, self.policy = usable, may_stop, policy
-        self.has_choices = True
-        self.backups = 0
-        self._chain: Chain | None = None
-        self._mixed = False
+        self.graph, self.choices, self.budget, self.method = graph, choices, budget, method
+        self.has_ties, self.backups = True, 0
+        self._latest: tuple[Int32s, float, Chain] | None = None
 
-    @property
-    def chain(self) -> Chain:
-        if self._chain is None:
-            self._chain = self.chain_of(self.policy, self.graph.mdp.gamma)
-            self._mixed = self._chain.mixed
-        return self._chain
+    def chain(self, gamma: float, policy: Int32s | None = None) -> Chain:
+        """The chain of a policy, by default the current one."""
+        policy = self.choices.policy if policy is None else policy
+        latest = self._latest
+        if latest is None or latest[1] != gamma or not np.array_equal(latest[0], policy):
+            latest = self._latest = None  # so that two chains never take memory at once
+            chain = Chain(self.graph, policy, gamma, self.budget, self.method)
+            latest = self._latest = policy.copy(), gamma, chain
+            self.method = chain.method
+        return latest[2]
 
-    def chain_of(self, policy: Policy, gamma: float) -> Chain:
-        self.budget.check_cancelled()
-        return Chain(self.graph, policy, gamma, self.budget, self._mixed)
+    def maximise(
+        self, objective: Objective, on_gain: Callable[[Floats], None] | None = None
+    ) -> Values:
+        """Reach the best policy among the open choices, and return its values.
 
-    def maximise(self, objective: Objective) -> Iterator[None]:
-        """Reach the best policy among the open choices, yielding after each round that gains."""
-        if not self.has_choices:
-            return
+        ``on_gain`` is given the values of each policy that was then improved.
+        """
+        found = self._iterate(objective, on_gain)
+        if objective.gamma < 1 and self.has_ties and not objective.per_step:
+            self._resolve_underflow(objective.gamma, found)
+        return found
+
+    def narrow(self, objective: Objective, found: Values | None = None) -> Values:
+        """Close the choices that do not tie with the policy on an objective. Return its values."""
+        found = found or self.chain(objective.gamma).evaluate(objective)
+        if self.has_ties:
+            self.has_ties = _narrow(self.graph.table, objective, self.choices, found)
+        return found
+
+    def without_traps(self, policy: Int32s, trapped: Mask) -> Int32s:
+        """A loop can look better only by rounding, as loops that gain were refused. Undo it."""
+        return np.where(trapped, self.choices.policy, policy)
+
+    def _iterate(self, objective: Objective, on_gain: Callable[[Floats], None] | None) -> Values:
+        graph, m = self.graph, self.graph.shape[0]
         for _ in range(MOST_ROUNDS):
-            values, sizes = self.chain.evaluate(objective)
-            policy = self.policy.copy()
-            choices = self.usable, self.may_stop, policy, values.copy(), sizes.copy()
-            self.backups += _improve(
-                *self.graph.table, *objective, *choices, *self.graph.entrances[:2]
-            )
-            if objective.gamma == 1 and not np.array_equal(policy, self.policy):
-                policy = self.without_traps(policy, self.graph.trapped(policy))
-            if np.array_equal(policy, self.policy):
-                self.narrow(objective, values, sizes)
-                return
-            self.policy, self._chain = policy, None
-            yield
+            found = self.chain(objective.gamma).evaluate(objective)
+            if not self.has_ties:
+                return found
+            policy = self.choices.policy.copy()
+            queue = np.concatenate([graph.backward_order, np.empty(m, dtype=np.int32)])
+            scratch = _Scratch(graph.entrances, queue, np.ones(m, dtype=bool))
+            rising = Values(found.values.copy(), found.sizes.copy())
+            choices = self.choices._replace(policy=policy)
+            self.backups += _improve(graph.table, objective, choices, rising, scratch)
+            if objective.gamma == 1 and self.chain(1.0, policy).may_be_trapped:
+                policy = self.without_traps(policy, graph.trapped(policy))
+            if np.array_equal(policy, self.choices.policy):
+                return self.narrow(objective, found)
+            self.choices.policy[:] = policy
+            if on_gain is not None:
+                on_gain(found.values)
         raise ConvergenceError(f"policy iteration was still changing after {MOST_ROUNDS} rounds")
 
-    def without_traps(self, policy: Policy, trapped: Mask) -> Policy:
-        """A loop can look better only by rounding, as loops that gain were refused. Undo it."""
-        return np.where(trapped, self.policy, policy)
+    def _resolve_underflow(self, gamma: float, found: Values) -> None:
+        """Far from any reward, discounting takes values below what a float can hold.
 
-    def narrow(self, objective: Objective, values: Floats, sizes: Floats) -> None:
-        """Close the choices that do not tie with the policy on an objective with these values."""
-        choices = self.usable, self.may_stop, self.policy, values, sizes
-        self.has_choices = _narrow(*self.graph.table, *objective, *choices)
+        Those states are solved again, with the values around them scaled up, and so on outward.
+        """
+        policy, usable, may_stop = self.choices
+        m = len(policy)
+        tiny = found.sizes[:m] < 1 / LARGE
+        while found.sizes[:m][tiny].any():
+            payoff = found.values.clip(-(2.0**-800), 2.0**-800) * 2.0**850 * 2.0**850
+            payoff[:m][tiny & (policy != STOP)] = 0
+            part = Choices(np.where(tiny, policy, STOP), usable & tiny[:, None], may_stop | ~tiny)
+            inner = PolicyIteration(self.graph, part, self.budget, self.method)
+            found = inner._iterate(Objective(0.0, 0.0, payoff, gamma), None)
+            for whole, solved in zip(self.choices, part, strict=True):
+                whole[tiny] = solved[tiny]
+            self.backups += inner.backups
+            if (still_tiny := found.sizes[:m] < 1 / LARGE)[tiny].all():
+                return
+            tiny &= still_tiny
 
 
-@njit(cache=True, nogil=True, inline="always")
-def _action_value(
-    indptr: Spans,
-    successors: Ints,
-    probabilities: Floats,
-    rewards: Floats,
-    ends: Mask,
-    weight: float,
-    per_step: float,
-    payoff: Floats,
-    gamma: float,
-    values: Floats,
-    sizes: Floats,
-    row: int,
-) -> tuple[float, float]:
+class _Scratch(NamedTuple):
+    entrances: Sparse
+    queue: Int32s  # every state, with room for each to come once more
+    may_return: Mask
+
+
+@inlined
+def _action_value(table: Table, objective: Objective, found: Values, row: int) -> tuple[float, float]:
     value = size = 0.0
-    for k in range(indptr[row], indptr[row + 1]):
-        t, now = successors[k], weight * rewards[k] + per_step
-        value += probabilities[k] * (now + gamma * (payoff[t] if ends[k] else values[t]))
-        size += probabilities[k] * (abs(now) + gamma * (abs(payoff[t]) if ends[k] else sizes[t]))
-    return value, size
+    for k in range(table.steps.first[row], table.steps.first[row + 1]):
+        node = np.uint32(table.steps.columns[k])
+        value += table.steps.weights[k] * found.values[node]
+        size += table.steps.weights[k] * found.sizes[node]
+    weight, per_step, _, gamma = objective
+    value = weight * table.rewards[row] + per_step + gamma * value
+    return value, weight * table.sizes[row] + abs(per_step) + gamma * size
 
 
-@njit(cache=True, nogil=True)
+@in_place_kernel
 def _improve(
-    indptr: Spans,
-    successors: Ints,
-    probabilities: Floats,
-    rewards: Floats,
-    ends: Mask,
-    weight: float,
-    per_step: float,
-    payoff: Floats,
-    gamma: float,
-    usable: Mask,
-    may_stop: Mask,
-    policy: Policy,
-    values: Floats,
-    sizes: Floats,
-    into: Spans,
-    into_rows: Spans,
+    table: Table, objective: Objective, choices: Choices, found: Values, scratch: _Scratch
 ) -> int:
     """Back up every state in place, and then carry each gain back through the states before it.
 
-    Without that second part, news would cross a long corridor at one state a round.
+    Without that second part, a gain would cross a long corridor at one state a round.
     """
+    policy, usable, may_stop = choices
+    entrances, queue, may_return = scratch
     n_states, n_actions = usable.shape
-    queue = np.empty(2 * n_states, dtype=np.int64)
-    queue[:n_states] = np.arange(n_states)
-    queued = np.zeros(n_states, dtype=np.bool_)
-    done, size, backups = 0, n_states, 0
+    done, size = 0, n_states
     while done < size:
         s = queue[done]
         done += 1
-        choice, best, best_size = STOP, payoff[s] if may_stop[s] else -np.inf, abs(payoff[s])
-        held, held_size, is_open = payoff[s], abs(payoff[s]), False
+        held, held_size = objective.payoff[s], abs(objective.payoff[s])
+        choice, best, best_size = STOP, held if may_stop[s] else -np.inf, held_size
         for a in range(n_actions):
             if usable[s, a]:
-                is_open = True
-                value, value_size = _action_value(
-                    indptr, successors, probabilities, rewards, ends,
-                    weight, per_step, payoff, gamma, values, sizes, s * n_actions + a,
-                )  # fmt: skip
+                value, value_size = _action_value(table, objective, found, s * n_actions + a)
                 if value > best:
                     choice, best, best_size = a, value, value_size
                 if a == policy[s]:
                     held, held_size = value, value_size
-        if not is_open:
-            continue
-        backups += 1
         if best - held > TIE * (best_size + held_size) + UNDERFLOW:
             policy[s], held, held_size = choice, best, best_size
-        if held - values[s] > TIE * sizes[s] + UNDERFLOW:
-            values[s], sizes[s] = held, max(held_size, abs(held))
-            for k in range(into[s], into[s + 1]):
-                before = into_rows[k] // n_actions
-                if not queued[before]:
-                    queued[before], queue[size] = True, before
+        if held - found.values[s] > TIE * found.sizes[s] + UNDERFLOW:
+            found.values[s], found.sizes[s] = held, held_size
+            for k in range(entrances.first[s], entrances.first[s + 1]):
+                before = np.uint32(entrances.columns[k]) // np.uint32(n_actions)
+                if may_return[before]:
+                    may_return[before], queue[size] = False, before
                     size += 1
-    return backups
+    return size
 
 
-@njit(cache=True, nogil=True)
-def _narrow(
-    indptr: Spans,
-    successors: Ints,
-    probabilities: Floats,
-    rewards: Floats,
-    ends: Mask,
-    weight: float,
-    per_step: float,
-    payoff: Floats,
-    gamma: float,
-    usable: Mask,
-    may_stop: Mask,
-    policy: Policy,
-    values: Floats,
-    sizes: Floats,
-) -> bool:
+@in_place_kernel
+def _narrow(table: Table, objective: Objective, choices: Choices, found: Values) -> bool:
+    policy, usable, may_stop = choices
     n_states, n_actions = usable.shape
-    has_choices = False
+    has_ties = False
     for s in range(n_states):
+        own, margin = found.values[s], TIE * found.sizes[s] + UNDERFLOW
         if policy[s] != STOP and may_stop[s]:
-            may_stop[s] = abs(payoff[s] - values[s]) <= TIE * sizes[s] + UNDERFLOW
-            has_choices |= may_stop[s]
+            may_stop[s] = abs(objective.payoff[s] - own) <= margin
+            has_ties |= may_stop[s]
         for a in range(n_actions):
             if usable[s, a] and a != policy[s]:
-                value, size = _action_value(
-                    indptr, successors, probabilities, rewards, ends,
-                    weight, per_step, payoff, gamma, values, sizes, s * n_actions + a,
-                )  # fmt: skip
-                usable[s, a] = abs(value - values[s]) <= TIE * (size + sizes[s]) + UNDERFLOW
-                has_choices |= usable[s, a]
-    return has_choices
+                value, size = _action_value(table, objective, found, s * n_actions + a)
+                usable[s, a] = abs(value - own) <= TIE * size + margin
+                has_ties |= usable[s, a]
+    return has_ties

@@ -1,36 +1,36 @@
 """Planning, stage by stage.
 
 1. Sweep equation 22 on the actions pruned to one outcome each (``sweeps``).
-2. Wherever that is not exact already, finish by policy iteration on the whole table (``exact``).
-3. Read from the models which option calls which (``hierarchy``).
+2. In a deterministic table, search for the paths that the sweeps have not settled (``search``).
+3. Wherever paths are not exact, finish by policy iteration on the whole table (``finish``).
+
+Without new subgoals there is nothing to compose, and stage 1 is left out.
 """
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from numba.core import event
 
+from oomi_gym.algebra.models import Model
 from oomi_gym.algebra.sweep import Sweep
+from oomi_gym.core.checks import first_true
 from oomi_gym.core.protocols import Request
-from oomi_gym.core.subgoals import Subgoal, checked_subgoals
+from oomi_gym.core.subgoals import Subgoal, resolved_subgoals
 from oomi_gym.io.progress import status
+from oomi_gym.numerics.arrays import Floats
 from oomi_gym.numerics.memory import Budget
-from oomi_gym.planning.tabular.draft import Draft
-from oomi_gym.planning.tabular.exact import Finish
-from oomi_gym.planning.tabular.hierarchy import choose_calls
+from oomi_gym.planning.tabular.columns import Finished, model_of
 from oomi_gym.planning.tabular.result import Plan
-from oomi_gym.planning.tabular.reuse import changed_states, keep
-from oomi_gym.planning.tabular.snapshot import snapshot
-from oomi_gym.planning.tabular.sweeps import Sweeps
+from oomi_gym.planning.tabular.stages import Stages
 from oomi_gym.problems.table import TabularMDP
 
 Callback = Callable[[Sweep], object]
-Report = Callable[[str], None]
 
 Start = Callable[[TabularMDP, Mapping[str, Subgoal], Callback, float], Any]
-"""Runs in place of stage 1, on a table, its subgoals, a callback and a memory limit.
+"""Runs in place of stages 1 and 2, on a table, its subgoals, a callback and a memory limit.
 
 Its result has ``policy``, ``policies`` by subgoal, ``sweeps`` and ``backups``.
 """
@@ -39,48 +39,79 @@ Its result has ``policy``, ``policies`` by subgoal, ``sweeps`` and ``backups``.
 def plan(mdp: TabularMDP, request: Request, start: Start | None = None) -> Plan:
     """Compute V* and an optimal option for each subgoal.
 
+    Args:
+        mdp: The table.
+        request: The subgoals, a plan to reuse, a callback and the limits.
+        start: Another algorithm, whose policies are then only made exact.
+
+    Returns:
+        The plan.
+
     Raises:
+        ValueError: If values are unbounded or undefined, or the plan to reuse is for another world.
         TooLargeError: If the plan would pass the memory limit.
         ConvergenceError: If no exact answer was reached.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> mdp = TabularMDP.from_env(gym.make("TowerOfHanoi-v0", discs=4))
+        >>> result = plan(mdp, Request())
+        >>> result.value(0), result.sweeps
+        (-15.0, 6)
     """
-    began = time.perf_counter()
-    reuse, callback = request.reuse, request.callback
+    began, reuse = time.perf_counter(), request.reuse
     if reuse is not None and start is not None:
         raise ValueError("reuse works with the method 'oomi', not with the paper's algorithms")
-    changed = None if reuse is None else changed_states(reuse.mdp, mdp)
     wanted = (mdp.subgoals or {}) if request.subgoals is None else request.subgoals
-    goals = checked_subgoals(wanted, mdp.n_states, mdp.n_actions)
+    goals = resolved_subgoals(wanted, mdp)
     _refuse_chance(goals)
     if reuse is not None:
         goals = {**reuse.subgoals, **goals}
-    budget = Budget.for_plan(
-        request.memory_limit, mdp.n_states, mdp.n_actions, len(mdp.successors), len(goals)
-    )
-    finish = Finish(mdp, budget)
+    sizes = mdp.n_states, mdp.n_actions, len(mdp.successors), len(goals)
+    budget = Budget.for_plan(request.memory_limit, *sizes)
 
     with (
         status(request.progress) as report,
         event.install_listener("numba:compile", _Compiling(report)),
     ):
+        count = 0
+
+        def tell(sweep: Sweep) -> None:
+            report(f"planning: sweep {sweep.number}")
+            if request.callback is not None:
+                request.callback(sweep)
+
+        def after_sweep(state: Callable[[], tuple[Floats, list[Finished]]]) -> None:
+            nonlocal count
+            count += 1
+            report(f"planning: sweep {count}")
+            if request.callback is not None:
+                values, columns = state()
+                request.callback(Sweep(count, values, _Models(goals, columns), stages.backups))
+
+        stages = Stages(mdp, budget, report)
         if start is None:
-            draft = Draft.blank(mdp, goals)
-            if reuse is None or changed is None:
-                draft.reset(draft.stale)
-            else:
-                keep(draft, reuse, changed)
-            sweeps, backups = _by_oomi(draft, finish, callback, report)
+            columns = stages.run(goals, reuse, after_sweep)
+            backups = stages.backups
         else:
-            draft, sweeps, backups = _from_start(start, mdp, goals, finish, callback, report)
-        report("planning: choosing calls")
-        choose_calls(draft.hierarchy, draft.rows, draft.solved, draft.stale)
-    parts = draft.subgoals, draft.rows, dict(sorted(draft.solved.items())), draft.hierarchy
-    return Plan(mdp, *parts, sweeps, backups, time.perf_counter() - began)
+            stages.refuse_unbounded()
+            run = start(mdp, goals, tell, budget.limit)
+            goals = {name: goals[name] for name in run.policies}
+            columns = stages.make_exact(goals, [*run.policies.values(), run.policy])
+            count, backups = run.sweeps, run.backups
+    result = Plan(mdp, goals, columns, count, backups, time.perf_counter() - began)
+    if (state := first_true(~(result.values < np.inf))) is not None:
+        raise ValueError(
+            f"the value of state {mdp.state_label(state)} overflows a float64; scale the rewards "
+            "down"
+        )
+    return result
 
 
 class _Compiling(event.Listener):
     """Says why the first plan after installing is slow."""
 
-    def __init__(self, report: Report) -> None:
+    def __init__(self, report: Callable[[str], None]) -> None:
         self._report = report
 
     def on_start(self, _: object) -> None:
@@ -90,47 +121,20 @@ class _Compiling(event.Listener):
         pass
 
 
-def _by_oomi(
-    draft: Draft, finish: Finish, callback: Callback | None, report: Report
-) -> tuple[int, float]:
-    sweeps = Sweeps(draft.moves, draft.rows, draft.goals, draft.mdp.gamma, draft.stale)
+class _Models(Mapping[str, Model]):
+    """Builds a model only when it is asked for."""
 
-    def backups() -> float:
-        return (sweeps.backups + sum(finish.backups.values())) / draft.mdp.n_states
+    def __init__(self, goals: Mapping[str, Subgoal], columns: list[Finished]) -> None:
+        self._columns = dict(zip(goals, columns, strict=False))
 
-    count = 0
-    for count in sweeps:
-        report(f"planning: sweep {count}")
-        if callback is not None:
-            callback(snapshot(count, backups(), draft, {}))
-    for searches in finish.rounds(draft, finish.inexact_columns(draft, sweeps)):
-        count += 1
-        report(f"planning: sweep {count}, {len(searches)} goals left to make exact")
-        if callback is not None:
-            callback(snapshot(count, backups(), draft, searches))
-    return count, backups()
+    def __getitem__(self, name: str) -> Model:
+        return model_of(self._columns[name])
 
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
 
-def _from_start(
-    start: Start,
-    mdp: TabularMDP,
-    goals: Mapping[str, Subgoal],
-    finish: Finish,
-    callback: Callback | None,
-    report: Report,
-) -> tuple[Draft, int, float]:
-    def after(sweep: Sweep) -> None:
-        report(f"planning: sweep {sweep.number}")
-        if callback is not None:
-            callback(sweep)
-
-    run = start(mdp, goals, after, finish.budget.limit)
-    draft = Draft.blank(mdp, {name: goals[name] for name in run.policies})
-    draft.reset(draft.stale)
-    draft.guesses = dict(enumerate([*run.policies.values(), run.policy]))
-    for _ in finish.rounds(draft, list(draft.guesses)):
-        report("planning: making the models exact")
-    return draft, run.sweeps, run.backups
+    def __len__(self) -> int:
+        return len(self._columns)
 
 
 def _refuse_chance(goals: Mapping[str, Subgoal]) -> None:

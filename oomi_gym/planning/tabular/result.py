@@ -1,151 +1,165 @@
 """What planning gives: values, options with their models, and the hierarchy that runs them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
-from numpy.typing import NDArray
 
 from oomi_gym.algebra.models import Model
+from oomi_gym.core.codec import Codec
 from oomi_gym.core.subgoals import Subgoal
-from oomi_gym.numerics.elimination import Floats, Ints
-from oomi_gym.numerics.sparse_rows import narrowed
+from oomi_gym.numerics.arrays import Floats, Int32s, Mask
 from oomi_gym.planning.tabular.bound import error_bound
-from oomi_gym.planning.tabular.finish import Solved
-from oomi_gym.planning.tabular.graph import Mask
+from oomi_gym.planning.tabular.columns import Finished, model_of, policy_of
 from oomi_gym.planning.tabular.hierarchy import Called, Hierarchy
-from oomi_gym.planning.tabular.rows import NO_PATH, Rows
 from oomi_gym.problems.table import TabularMDP
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan:
-    """A solved table. Columns are the subgoals in their order, and then the overall goal.
+    """A solved table. ``plan`` makes one, and ``OOMIAgent`` acts by it.
 
     Attributes:
-        rows: The models by state and column, wherever one outcome a row is exact.
-        solved: The models of the other columns.
-        sweeps: Sweeps of equation 22, and rounds of the exact finish.
+        mdp: The table.
+        subgoals: The subgoals by name, each spelt out over all states.
+        columns: What was found for each subgoal in its order, and then for the overall goal.
+        sweeps: Sweeps of equation 22, and rounds of making the result exact.
         backups: Rows backed up, per state.
+        seconds: The time that planning took.
     """
 
     mdp: TabularMDP
     subgoals: Mapping[str, Subgoal]
-    rows: Rows
-    solved: Mapping[int, Solved]
-    hierarchy: Hierarchy
+    columns: Sequence[Finished]
     sweeps: int
     backups: float
     seconds: float
 
     @cached_property
     def values(self) -> Floats:
-        """V* by state."""
-        overall = self.solved.get(len(self.subgoals))
-        return np.array(self.rows["reward"][:, -1] if overall is None else overall.reward)
+        """V* by state. It is −inf where costs have no bound, or pass the range of a float64."""
+        return np.array(self.columns[-1].reward)
 
     @cached_property
-    def policy(self) -> Ints:
+    def policy(self) -> Int32s:
         """An optimal action by state."""
-        return self.hierarchy.policy(-1)
+        return policy_of(self.columns[-1])
 
     @cached_property
     def error_bound(self) -> float:
-        """A proven bound on the error of the values, as a share of the largest; else inf."""
-        overall = self.solved.get(len(self.subgoals))
-        steps = self.rows["steps"][:, -1] * 1.0 if overall is None else overall.duration
-        return error_bound(self.mdp, self.values, self.policy, steps)
+        """A proven bound on the error of the values, as a share of the largest of them in size.
+
+        It comes from the table's Bellman residuals, and is inf where they prove nothing.
+        """
+        return error_bound(self.mdp, self.values, self.policy, self.columns[-1].duration)
 
     @property
     def problem(self) -> TabularMDP:
+        """The table."""
         return self.mdp
 
     @cached_property
     def root(self) -> Called:
-        return Called(self.hierarchy, list(self.subgoals), -1, None)
+        """The overall goal's option, over states, which calls the others."""
+        return Called(Hierarchy(list(self.subgoals), self.columns), len(self.subgoals), None)
 
     def value(self, state: int) -> float:
+        """V* of one state.
+
+        Args:
+            state: The table's number for it.
+
+        Returns:
+            The expected discounted return of acting optimally from there.
+        """
         return float(self.values[state])
 
     @cached_property
     def options(self) -> dict[str, "Option"]:
+        """Each subgoal's option, by name."""
         return {
-            name: Option(name, goal, self.mdp, self.hierarchy, self.rows, self.solved, column)
-            for column, (name, goal) in enumerate(self.subgoals.items())
+            name: Option(name, goal, column, self.mdp.codec)
+            for (name, goal), column in zip(self.subgoals.items(), self.columns, strict=False)
         }
 
 
 class Option:
-    """The optimal option for a subgoal. Its arrays are by state, and are made on first use."""
+    """The optimal option for a subgoal. Its arrays are by state, and are made on first use.
 
-    def __init__(
-        self,
-        name: str,
-        subgoal: Subgoal,
-        mdp: TabularMDP,
-        hierarchy: Hierarchy,
-        rows: Rows,
-        solved: Mapping[int, Solved],
-        column: int,
-    ) -> None:
-        self.name, self.subgoal = name, subgoal
-        self._codec = mdp.codec
-        self._gamma, self._hierarchy, self._column = mdp.gamma, hierarchy, column
-        self._rows, self._solved = rows[:, column], solved.get(column)
+    Attributes:
+        name: The subgoal's name.
+        subgoal: What it was planned for.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from oomi_gym import OOMIAgent
+        >>> option = OOMIAgent(gym.make("TowerOfHanoi-v0")).plan().options["on(2,1)"]
+        >>> option.may_start(0), float(option.duration[0]), float(option.model.reward[0])
+        (True, 4.0, -4.0)
+    """
+
+    def __init__(self, name: str, subgoal: Subgoal, column: Finished, codec: Codec) -> None:
+        self.name, self.subgoal, self._column, self._codec = name, subgoal, column, codec
 
     def __repr__(self) -> str:
         return f"<Option {self.name!r}, which can start in {self.can_start.sum()} states>"
 
     def may_start(self, observation: Any) -> bool:
+        """Whether the option can be called.
+
+        Args:
+            observation: One observation of the environment.
+
+        Returns:
+            That state's entry in ``can_start``.
+        """
         return bool(self.can_start[self._codec.state(observation)])
 
     def choose(self, observation: Any) -> int:
+        """What the option does.
+
+        Args:
+            observation: One in which it may start.
+
+        Returns:
+            The environment's action.
+        """
         return self._codec.action(self.policy[self._codec.state(observation)])
 
     def should_stop(self, observation: Any) -> bool:
+        """Whether the option returns to its caller.
+
+        Args:
+            observation: One observation of the environment.
+
+        Returns:
+            That state's entry in ``stops``.
+        """
         return not self.may_start(observation)
 
     @cached_property
     def can_start(self) -> Mask:
         """Inside the initiation set, short of the subgoal, and with some way to reach it."""
-        return ~self.stops
+        return np.asarray(self._column.allowed.any(axis=1))
 
     @cached_property
     def stops(self) -> Mask:
         """Where the option returns to its caller: wherever it cannot start."""
-        return self._hierarchy.stops(self._column)
+        return ~self.can_start
 
     @cached_property
-    def policy(self) -> Ints:
+    def policy(self) -> Int32s:
         """An action that the option may take, or −1 where it stops."""
-        return self._hierarchy.policy(self._column)
+        return policy_of(self._column)
 
     @cached_property
     def duration(self) -> Floats:
         """The expected number of steps until it stops or the episode ends."""
-        steps = self._rows["steps"] if self._solved is None else self._solved.duration
-        return np.where(self.can_start, steps, 0.0)
+        return self._column.duration.copy()
 
     @cached_property
     def model(self) -> Model:
         """Its reward and discounted outcomes. Where it cannot start, it is the identity."""
-        if self._solved is None:
-            return model_of_rows(self._rows, self._gamma)
-        return model_of(self._solved.reward, self._solved.outcomes, self.stops)
-
-
-def model_of(reward: Floats, outcomes: sp.csr_array, stops: Mask) -> Model:
-    """``outcomes`` has column t for stopping in t, and n + t for ending in t."""
-    return Model(reward, narrowed(outcomes), np.ones(len(reward), dtype=bool)).within(~stops)
-
-
-def model_of_rows(rows: NDArray[np.void], gamma: float) -> Model:
-    """One column of rows as a model."""
-    n, steps, outcome = len(rows), rows["steps"], rows["outcome"].astype(np.int64)
-    runs = (steps > 0) & (steps < NO_PATH)
-    columns = np.where(outcome < 0, n + ~outcome, outcome)[runs]
-    entries = gamma ** steps[runs].astype(np.float64), (np.flatnonzero(runs), columns)
-    return model_of(rows["reward"], sp.csr_array(entries, shape=(n, 2 * n)), ~runs)
+        return model_of(self._column)

@@ -1,26 +1,36 @@
 """Starting from the options of a plan for another goal in the same world.
 
-Moving the goal changes a few states' transitions. A kept row survives only if it can still be
-walked, step by step, in the new table. The others start afresh, and the sweeps mend them.
+Moving the goal changes a few states' transitions, so most of each option still holds. Paths are
+repaired by a search from those states. A model with several outcomes is solved again in a
+neighbourhood of them, which grows until the change has died out at its rim.
 """
 
+import math
+from collections import defaultdict
 from dataclasses import fields
 
 import numpy as np
-from numba import njit
+import scipy.sparse as sp
 
 from oomi_gym.core.subgoals import Subgoal
-from oomi_gym.numerics.bits import Sets, lowest, members, set_of
-from oomi_gym.numerics.elimination import Spans
+from oomi_gym.numerics.arrays import Int32s, Int64s, Mask
+from oomi_gym.numerics.compiled import in_place_kernel
+from oomi_gym.numerics.elimination import NEGLIGIBLE, Sparse
+from oomi_gym.numerics.memory import Budget
 from oomi_gym.numerics.threads import in_pieces
-from oomi_gym.planning.tabular.draft import Draft
-from oomi_gym.planning.tabular.graph import Mask, Table, arrays_of
-from oomi_gym.planning.tabular.result import Plan
-from oomi_gym.planning.tabular.rows import NO_PATH, Rows, compare, follows
+from oomi_gym.planning.tabular.columns import Solved
+from oomi_gym.planning.tabular.finish import Task, finish_option, region_of
+from oomi_gym.planning.tabular.graph import LARGE, Scope
+from oomi_gym.planning.tabular.moves import Transitions, transitions_of
+from oomi_gym.planning.tabular.rows import TIE
 from oomi_gym.problems.table import TabularMDP
 
+FIRST_NEIGHBOURHOOD = 2000
+GROWTH = 4
+"""A neighbourhood grows by this factor, until the whole region is at most that much larger."""
 
-def changed_states(old: TabularMDP, new: TabularMDP) -> Mask:
+
+def changed_states(old: TabularMDP, new: TabularMDP) -> Int64s:
     """The states whose transitions differ.
 
     Raises:
@@ -34,153 +44,143 @@ def changed_states(old: TabularMDP, new: TabularMDP) -> Mask:
     ]:
         if kept != wanted:
             raise ValueError(f"{refusal}: {what} is {kept} there and {wanted} here")
-    changed = np.zeros(new.n_states, dtype=bool)
-    given = arrays_of(old), arrays_of(new), new.n_actions, changed
-    for row in in_pieces(lambda lo, hi: _find_changes(lo, hi, *given), new.n_states):
-        if row >= 0:
-            state, action = divmod(row, new.n_actions)
-            raise ValueError(
-                f"{refusal}: action {action} in state {state} has other outcomes there, and only "
-                "the goal may differ"
-            )
+    tables, differs = (transitions_of(old), transitions_of(new)), np.zeros(new.n_states, dtype=bool)
+    in_pieces(lambda lo, hi: _compare(lo, hi, *tables, differs), new.n_states)
+    changed = np.flatnonzero(differs)
+    for state in changed.tolist():
+        before, after = ([_outcomes(t, state, a) for a in range(new.n_actions)] for t in tables)
+        if _is_terminal(before, state) or _is_terminal(after, state):
+            continue
+        for action, pair in enumerate(zip(before, after, strict=True)):
+            if not _move_alike(*pair):
+                raise ValueError(
+                    f"{refusal}: action {new.action_label(action)} in state "
+                    f"{new.state_label(state)} has other outcomes there, and only the goal may "
+                    "differ"
+                )
     return changed
 
 
-def keep(draft: Draft, old: Plan, changed: Mask) -> None:
-    """Fill a blank draft with what still holds of ``old``, whose subgoals come first in it."""
-    m, width = len(old.subgoals), draft.rows.shape[1]
-    goals = list(draft.subgoals.values())
-    is_kept = np.zeros(width, dtype=bool)
-    is_kept[:m] = [_same(goal, draft.subgoals[name]) for name, goal in old.subgoals.items()]
-
-    def copy(lo: int, hi: int) -> None:
-        _words(draft.rows)[lo:hi, : 2 * m] = _words(old.rows)[lo:hi, : 2 * m]
-        draft.hierarchy.allowed[lo:hi, :m] = old.hierarchy.allowed[lo:hi, :m]
-        draft.hierarchy.calls[lo:hi, :m] = old.hierarchy.calls[lo:hi, :m]
-
-    in_pieces(copy, len(changed))
-    near_change = members(np.bitwise_or.reduce(draft.goals.planned[changed], axis=0), width)
-    for column in np.flatnonzero(is_kept).tolist():
-        if column not in old.solved:
-            continue
-        if draft.whole:  # its rows fell short of exact, so they cannot vouch for others
-            is_kept[column] = False
-        elif near_change[column] or goals[column].termination is not None:
-            draft.guesses[column] = old.hierarchy.policy(column)
-        else:
-            draft.solved[column] = old.solved[column]
-
-    draft.stale[:] = set_of(~is_kept)
-    draft.reset(draft.stale)
-    suspects = set_of(is_kept) & draft.goals.planned[changed]
-    states = np.flatnonzero(changed)
-    _withdraw_untrue(draft.moves, draft.rows, states, suspects, draft.mdp.gamma, draft.stale)
-    draft.stale[changed] |= suspects
-
-
-def _same(one: Subgoal, other: Subgoal) -> bool:
+def is_same(one: Subgoal, other: Subgoal) -> bool:
+    """Whether two checked subgoals are equal."""
     pairs = ((getattr(one, part.name), getattr(other, part.name)) for part in fields(Subgoal))
-    return all(np.array_equal(*pair) for pair in pairs)
+    return all(mine is theirs or np.array_equal(mine, theirs) for mine, theirs in pairs)
 
 
-def _words(rows: Rows) -> Spans:
-    """NumPy copies plain words much faster than records."""
-    return rows.view(np.int64)
+def repair(
+    scope: Scope, task: Task, kept: Solved, changed: Int64s, budget: Budget
+) -> tuple[Solved, int]:
+    """Make a kept option optimal in the new table, and count the backups."""
+    region, backups = region_of(task.goal), 0
+    seeds, size = changed[region[changed]], FIRST_NEIGHBOURHOOD
+    if not len(seeds):
+        return kept, 0
+    while kept.score is not None and task.goal.termination is None:
+        near, rim = _neighbourhood(scope, region, seeds, size)
+        is_tiny = scope.mdp.gamma < 1 and (np.abs(kept.score[near]) < 1 / LARGE).any()
+        if len(rim) and (GROWTH * near.sum() > region.sum() or is_tiny):
+            break
+        part, count = finish_option(scope, task, near, budget, kept)
+        repaired, backups = _merged(kept, part, near, rim), backups + count
+        if repaired is not None:
+            return repaired, backups
+        size *= GROWTH
+    repaired, count = finish_option(scope, task, region, budget)
+    return repaired, backups + count
 
 
-@njit(cache=True, nogil=True)
-def _find_changes(lo: int, hi: int, old: Table, new: Table, n_actions: int, changed: Mask) -> int:
-    """Mark the changed states. Return a row that no change of goal explains, or −1."""
-    old_indptr, old_successors, old_probabilities, old_rewards, old_ends = old
-    indptr, successors, probabilities, rewards, ends = new
-    for s in range(lo, hi):
-        first, last = indptr[s * n_actions], indptr[(s + 1) * n_actions]
-        shift = old_indptr[s * n_actions] - first
-        differs = False
-        for row in range(s * n_actions + 1, (s + 1) * n_actions + 1):
-            differs |= old_indptr[row] - indptr[row] != shift
-        for k in range(first, first if differs else last):
-            j = k + shift
-            differs |= (old_successors[j] != successors[k]) | (old_ends[j] != ends[k])
-            differs |= (old_probabilities[j] != probabilities[k]) | (old_rewards[j] != rewards[k])
-        changed[s] = differs
-        if differs and not (_is_final(old, s, n_actions) or _is_final(new, s, n_actions)):
-            for row in range(s * n_actions, (s + 1) * n_actions):
-                if not _moves_alike(old, new, row):
-                    return row
-    return -1
+def _neighbourhood(scope: Scope, region: Mask, seeds: Int64s, size: int) -> tuple[Mask, Int32s]:
+    """About ``size`` states that soonest lead to the seeds, and those of them that others enter."""
+    near, queue = np.zeros_like(region), np.empty(len(region), dtype=np.int32)
+    near[seeds], queue[: len(seeds)] = True, seeds
+    entrances, n_actions = scope.whole.entrances, scope.mdp.n_actions
+    done, found = _breadth_first(entrances, n_actions, (region, near), queue, len(seeds), size)
+    return near, queue[done:found]
 
 
-@njit(cache=True, nogil=True)
-def _is_final(table: Table, s: int, n_actions: int) -> bool:
-    indptr, successors, _, _, ends = table
-    first, last = indptr[s * n_actions], indptr[(s + 1) * n_actions]
-    return bool((ends[first:last] & (successors[first:last] == s)).all())
+def _merged(kept: Solved, part: Solved, near: Mask, rim: Int32s) -> Solved | None:
+    """The kept option with a part replaced, or None if the states around the part would notice."""
+    assert kept.score is not None and part.score is not None
+    for name in "score", "reward", "duration":
+        if not np.allclose(getattr(part, name)[rim], getattr(kept, name)[rim], rtol=TIE, atol=0):
+            return None
+    n, states = len(near), np.flatnonzero(near)
+    rows = part.outcomes[states]
+    exits, rows.indices = np.unique(rows.indices, return_inverse=True)
+    goes_on = (exits < n) & ~near[exits % n] & (kept.duration[exits % n] > 0)
+    stops = sp.csr_array((1.0 * ~goes_on, (np.arange(len(exits)), exits)), (len(exits), 2 * n))
+    onward = stops + kept.outcomes[exits % n].multiply(goes_on[:, None])
+    rows = sp.csr_array((rows.data, rows.indices, rows.indptr), (len(states), len(exits))) @ onward
+    rows.data *= rows.data > NEGLIGIBLE * np.repeat(rows.sum(axis=1), np.diff(rows.indptr))
+    rows.eliminate_zeros()
+    new, old = rows[np.searchsorted(states, rim)], kept.outcomes[rim]
+    if (abs(new - old).sum(axis=1) > 1000 * NEGLIGIBLE * old.sum(axis=1)).any():
+        return None
+    source = np.where(near, n + near.cumsum() - 1, np.arange(n))
+    return Solved(
+        np.where(near, part.reward, kept.reward),
+        np.where(near, part.duration, kept.duration),
+        np.where(near[:, None], part.allowed, kept.allowed),
+        sp.vstack([kept.outcomes, rows], format="csr")[source],
+        np.where(near, part.score, kept.score),
+    )
 
 
-@njit(cache=True, nogil=True)
-def _moves_alike(old: Table, new: Table, row: int) -> bool:
+Outcomes = dict[int, tuple[float, float, bool]]
+"""An action's successors, each with its chance, its share of the reward, and whether it ends."""
+
+
+def _outcomes(table: Transitions, state: int, action: int) -> Outcomes:
+    row = state * table.exists.shape[1] + action
+    span = slice(table.indptr[row], table.indptr[row + table.exists[state, action]])
+    found: Outcomes = defaultdict(lambda: (0.0, 0.0, False))
+    for t, chance, reward, ends in zip(*(part[span].tolist() for part in table[1:5]), strict=True):
+        found[t] = found[t][0] + chance, found[t][1] + chance * reward, found[t][2] or ends
+    return found
+
+
+def _is_terminal(actions: list[Outcomes], state: int) -> bool:
+    return all(t == state and ends for outcomes in actions for t, (*_, ends) in outcomes.items())
+
+
+def _move_alike(old: Outcomes, new: Outcomes) -> bool:
     """The same chance of each successor, and the same reward unless one of the two ends there."""
-    for k in range(new[0][row], new[0][row + 1]):
-        old_chance, old_reward, old_end = _outcome(old, row, new[1][k])
-        chance, reward, end = _outcome(new, row, new[1][k])
-        if compare(old_chance, chance) or (compare(old_reward, reward) and not (old_end or end)):
-            return False
-    return True
+    return old.keys() == new.keys() and all(
+        math.isclose(old[t][0], chance, rel_tol=TIE)
+        and (ends or old[t][2] or math.isclose(old[t][1], reward, rel_tol=TIE))
+        for t, (chance, reward, ends) in new.items()
+    )
 
 
-@njit(cache=True, nogil=True)
-def _outcome(table: Table, row: int, t: int) -> tuple[float, float, bool]:
-    indptr, successors, probabilities, rewards, ends = table
-    chance, reward, end = 0.0, 0.0, False
-    for k in range(indptr[row], indptr[row + 1]):
-        if successors[k] == t:
-            chance += probabilities[k]
-            reward += probabilities[k] * rewards[k]
-            end |= ends[k]
-    return chance, reward, end
-
-
-@njit(cache=True, nogil=True)
-def _withdraw_untrue(
-    moves: Rows, rows: Rows, states: Spans, suspects: Sets, gamma: float, withdrawn: Sets
-) -> None:
-    """Withdraw each suspect row that no action bears out, and then suspect the rows before it."""
-    n_states, n_actions = moves.shape
-    # The states that lead to t are linked from latest[t] through earlier[], by move.
-    latest = np.full(n_states, -1, dtype=np.int64)
-    earlier = np.empty(n_states * n_actions, dtype=np.int64)
-    for s in range(n_states):
+@in_place_kernel
+def _compare(lo: int, hi: int, old: Transitions, new: Transitions, differs: Mask) -> None:
+    n_actions = new.exists.shape[1]
+    for s in range(lo, hi):
+        first, last = new.indptr[s * n_actions], new.indptr[(s + 1) * n_actions]
+        shift, found = old.indptr[s * n_actions] - first, False
         for a in range(n_actions):
-            t = moves[s, a]["outcome"]
-            if t >= 0 and t != s:
-                earlier[s * n_actions + a], latest[t] = latest[t], s * n_actions + a
+            row = s * n_actions + a + 1
+            found |= (old.indptr[row] - new.indptr[row] != shift) | (old.exists[s, a] ^ new.exists[s, a])
+        for i in range(first, first if found else last):
+            j, k = np.uint64(i + shift), np.uint64(i)
+            found |= (old.successors[j] != new.successors[k]) | (old.ends[j] ^ new.ends[k])
+            found |= old.probabilities[j] != new.probabilities[k]
+            found |= old.rewards[j] != new.rewards[k]
+        differs[s] = found
 
-    pending = np.zeros_like(withdrawn)
-    pending[states] = suspects
-    stack = list(states)
-    while stack:
-        s = stack.pop()
-        for w in range(pending.shape[1]):
-            todo, lost = pending[s, w], 0
-            pending[s, w] = 0
-            while todo:
-                bit = lowest(todo)
-                todo &= todo - 1
-                g = 64 * w + bit
-                row = rows[s, g]
-                holds = row["steps"] == 0 or row["steps"] == NO_PATH
-                for a in range(0 if holds else n_actions):
-                    t = moves[s, a]["outcome"]
-                    holds |= t != s and follows(row, moves[s, a], rows[max(t, 0), g], gamma)
-                if not holds:
-                    row["reward"], row["outcome"], row["steps"] = -np.inf, s, NO_PATH
-                    lost |= 1 << bit
-            withdrawn[s, w] |= lost
-            move = latest[s] if lost else -1
-            while move >= 0:
-                before = move // n_actions
-                if not pending[before, w]:
-                    stack.append(before)
-                pending[before, w] |= lost
-                move = earlier[move]
+
+@in_place_kernel
+def _breadth_first(
+    entrances: Sparse, n_actions: int, masks: tuple[Mask, Mask], queue: Int32s, size: int, most: int
+) -> tuple[int, int]:
+    """Search backward until ``most`` states are found. SciPy's search cannot stop early."""
+    region, near = masks
+    done = 0
+    while done < size < most:
+        for k in range(entrances.first[queue[done]], entrances.first[queue[done] + 1]):
+            s = entrances.columns[k] // n_actions
+            if region[s] and not near[s]:
+                near[s], queue[size] = True, s
+                size += 1
+        done += 1
+    return done, size

@@ -1,201 +1,228 @@
-"""Option models with one outcome a row: the form in which the fast sweeps keep them.
+"""Option models with one outcome a row, kept only for the states in which the option may run.
 
-Such a row is a path: its reward, its number of steps, and where it comes out. Where moves are
-deterministic that is the whole model. Where they are not, each action is pruned to its likeliest
-outcome, and ``finish`` makes up for it.
-
-All options' rows for a state lie side by side, ``rows[state, column]``. There is a column for each
-subgoal, and a last one for the overall goal.
+There is a *column* for each subgoal, and a last one for the overall goal. A column's row for a
+state is a *path*: its number of steps and its outcome, packed into one integer so that a path with
+fewer steps is the smaller number. Ties go to the lower outcome, so the best path is unique and
+agrees with that of the next state. The number 0 stands for no path.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
-from numpy.typing import NDArray
 
 from oomi_gym.core.subgoals import Subgoal
-from oomi_gym.numerics.bits import Sets, add_where, empty_sets, lowest
-from oomi_gym.numerics.threads import in_pieces
-from oomi_gym.planning.tabular.graph import arrays_of
-from oomi_gym.problems.table import TabularMDP
+from oomi_gym.numerics.arrays import Bytes, Floats, Int64s, Mask
+from oomi_gym.numerics.bits import bit_count, packed, unpacked
+from oomi_gym.numerics.compiled import in_place_kernel, inlined
+from oomi_gym.planning.tabular.moves import Moves, Pruned
 
-ROW = np.dtype([("reward", np.float64), ("outcome", np.int32), ("steps", np.int32)], align=True)
-"""``outcome`` is a state t, or ``~t`` where the episode ends on entering t. No steps means stop."""
-
-Rows = NDArray[np.void]
-
-NO_PATH = 2**30 - 1
-"""The ``steps`` of a row that leads nowhere yet."""
+STEP = 1 << 32
+ZERO = 1 << 31
+"""A path is steps × STEP + ZERO + outcome. The outcome is a state t, or ``~t`` for ending in t."""
 
 TIE = 1e-12
 """Values this close, relative to their size, count as equal."""
 
-# How a column ranks its rows.
-REWARD = 0  # by reward: the overall goal, and at γ = 1 any subgoal reached at any cost
-HASTE = 1  # by fewest steps, then reward: under discounting, the limit of a huge prize
-VALUED = 2  # by reward plus the discounted value of the outcome
+# How a column ranks its rows. The first kind keeps no rewards, because they follow from the steps.
+BY_STEPS = 0  # where every move pays the same
+BY_STEPS_THEN_REWARD = 1  # under discounting, this is the limit of a huge prize for arriving
+BY_REWARD = 2
+BY_VALUE = 3  # reward plus the discounted worth of the outcome
 
 
-@dataclass(frozen=True)
-class Goals:
-    """The subgoals and the overall goal, laid out for the kernels."""
+class Column(NamedTuple):
+    """What a column is planned for.
 
-    ranking: NDArray[np.int8]  # by column: REWARD, HASTE or VALUED
-    worth: NDArray[np.float64]  # G, by VALUED column and state
-    worth_index: NDArray[np.int64]  # by column: its place in ``worth``
-    holds: Sets  # columns for which stopping or ending in the state counts
-    planned: Sets  # columns whose option may run in the state
+    Attributes:
+        inside: The states in which its option may run.
+        holds: The states in which stopping or ending counts. The overall goal never stops.
+        ranking: One of the ``BY_`` constants.
+        worth: For ``BY_VALUE``, the paper's G by state.
+    """
 
-    @classmethod
-    def of(cls, mdp: TabularMDP, subgoals: Sequence[Subgoal]) -> "Goals":
-        n, width = mdp.n_states, len(subgoals) + 1
-        ranking = np.full(width, REWARD, dtype=np.int8)
-        holds, planned = empty_sets(n, width), empty_sets(n, width)
-        everywhere = np.ones(n, dtype=bool)
-        for g, goal in enumerate(subgoals):
-            region = everywhere if goal.initiation is None else goal.initiation
-            if goal.states is None:
-                ranking[g] = VALUED
-                add_where(holds, g, everywhere)
-                add_where(planned, g, region)
-            else:
-                ranking[g] = HASTE if mdp.gamma < 1 else REWARD
-                add_where(holds, g, goal.states)
-                add_where(planned, g, region & ~goal.states)
-        add_where(holds, width - 1, everywhere)
-        add_where(planned, width - 1, everywhere)
-        worth = np.array([goal.values for goal in subgoals if goal.states is None]).reshape(-1, n)
-        return cls(ranking, worth, np.cumsum(ranking == VALUED) - 1, holds, planned)
+    inside: Mask
+    holds: Mask
+    ranking: int
+    worth: Floats | None = None
 
 
-def prune(mdp: TabularMDP) -> tuple[Rows, bool]:
-    """The actions as rows by state and action, and whether they lost nothing on the way."""
-    moves = np.empty((mdp.n_states, mdp.n_actions), dtype=ROW)
-    table = arrays_of(mdp)
-    whole = in_pieces(lambda lo, hi: _prune(lo, hi, *table, moves), mdp.n_states)
-    return moves, all(whole)
+class Rows(NamedTuple):
+    """The rows of all columns, one column after another, as kernels take them."""
+
+    inside: Int64s  # by column, a set of states
+    holds: Int64s  # likewise
+    before: Int64s  # by column and word of ``inside``, how many rows come before its states'
+    ranking: Int64s
+    paths: Int64s
+    rewards: Floats
+    reward_shift: Int64s  # by column, from a row's place in ``paths`` to that in ``rewards``
+    worth: Floats  # by column that is ranked by value, and state
+    worth_index: Int64s
+    n_states: int
+    gamma: float
+    step_reward: float
 
 
-@njit(cache=True, nogil=True)
-def _prune(
-    lo: int,
-    hi: int,
-    indptr: NDArray[np.int64],
-    successors: NDArray[np.int32],
-    probabilities: NDArray[np.float64],
-    rewards: NDArray[np.float64],
-    ends: NDArray[np.bool_],
-    moves: Rows,
-) -> bool:
-    whole = True
-    n_actions = moves.shape[1]
-    for s in range(lo, hi):
-        for a in range(n_actions):
-            first, last = indptr[s * n_actions + a], indptr[s * n_actions + a + 1]
-            kept, chance = first, 0.0
-            for k in range(first, last):
-                # Staying put only delays an action, so any other outcome says more about it.
-                if (successors[k] != s or ends[k]) and probabilities[k] > chance:
-                    kept, chance = k, probabilities[k]
-            mass = reward = 0.0
-            for k in range(first, last):
-                if successors[k] == successors[kept] and ends[k] == ends[kept]:
-                    mass += probabilities[k]
-                    reward += probabilities[k] * rewards[k]
-                else:
-                    whole = False
-            moves[s, a]["reward"] = reward / mass
-            moves[s, a]["outcome"] = ~successors[kept] if ends[kept] else successors[kept]
-            moves[s, a]["steps"] = 1
-    return whole
+def subgoal_column(pruned: Pruned, goal: Subgoal) -> Column:
+    """The column for a subgoal."""
+    inside = np.ones(pruned.mdp.n_states, bool) if goal.initiation is None else goal.initiation
+    if goal.states is None:
+        return Column(inside, np.ones_like(inside), BY_VALUE, goal.values)
+    outcomes, rewards = (part[pruned.ending] for part in pruned.moves)
+    inside = inside & ~goal.states
+    last_rewards = rewards[goal.states[~outcomes] & inside[pruned.ending[0]]]
+    ranking = BY_STEPS_THEN_REWARD if pruned.mdp.gamma < 1 else BY_REWARD
+    is_uniform = (last_rewards == pruned.step_reward).all() and np.isfinite(pruned.step_reward)
+    if is_uniform and (pruned.mdp.gamma < 1 or pruned.step_reward <= 0):
+        ranking = BY_STEPS
+    return Column(inside, goal.states, ranking)
 
 
-def lower_bound(mdp: TabularMDP) -> float:
-    """G⁻: no policy does worse. Without discounting only −inf will do."""
-    if mdp.gamma == 1:
-        return -np.inf
-    return min(0.0, float(mdp.rewards.min())) / (1 - mdp.gamma)
+def overall_column(pruned: Pruned) -> Column:
+    """The column for the overall goal.
+
+    Suppose that all moves pay the same, and that each way to end either pays the most or is no
+    better than never ending. Then the fewest steps to a best end are optimal, however far it is
+    and however little of its reward is left after discounting.
+    """
+    everywhere = np.ones(pruned.mdp.n_states, dtype=bool)
+    outcomes, rewards = (part[pruned.ending] for part in pruned.moves)
+    # A terminal state, which is entered only by ending, is on no other state's way.
+    states = pruned.ending[0]
+    choices = pruned.moves.outcomes[states]
+    exists = True if pruned.mdp.available is None else pruned.mdp.available[states]
+    terminal = ((choices == ~states[:, None]) | ~np.asarray(exists)).all(axis=1)
+    terminal &= ~pruned.is_entered[states]
+    ends_in, rewards = ~outcomes[~terminal], rewards[~terminal]
+    is_best = rewards == rewards.max(initial=-np.inf)
+    holds = ~everywhere
+    holds[ends_in[is_best]] = True
+    if (
+        pruned.step_reward == pruned.best_step
+        and np.array_equal(is_best, rewards > pruned.endless_value)
+        and np.array_equal(is_best, holds[ends_in])
+    ):
+        return Column(everywhere, holds, BY_STEPS_THEN_REWARD)
+    return Column(everywhere, everywhere, BY_REWARD)
 
 
-@njit(cache=True, nogil=True)
-def reset(lo: int, hi: int, rows: Rows, which: Sets, holds: Sets, bound: float) -> None:
-    """Give rows their first state: stop where the subgoal holds, and G⁻ for the overall goal."""
-    overall = rows.shape[1] - 1
-    for s in range(lo, hi):
-        for w in range(which.shape[1]):
-            todo = which[s, w]
-            while todo:
-                bit = lowest(todo)
-                todo &= todo - 1
-                g = 64 * w + bit
-                stop = g != overall and holds[s, w] >> bit & 1 != 0
-                rows[s, g]["reward"] = 0.0 if stop else bound if g == overall else -np.inf
-                rows[s, g]["outcome"] = s
-                rows[s, g]["steps"] = 0 if stop else NO_PATH
+def empty_rows(pruned: Pruned, columns: Sequence[Column]) -> Rows:
+    """Room for these columns, with no path anywhere."""
+    n = pruned.mdp.n_states
+    inside, holds = (np.array([packed(column[part]) for column in columns]) for part in (0, 1))
+    counts = np.bitwise_count(inside.view(np.uint64)).astype(np.int64)
+    before = counts.cumsum().reshape(counts.shape) - counts
+    ranking = np.array([column.ranking for column in columns], dtype=np.int64)
+    with_reward = counts.sum(axis=1) * (ranking != BY_STEPS)
+    paths, rewards = np.zeros(counts.sum(), dtype=np.int64), np.zeros(with_reward.sum())
+    shift = with_reward.cumsum() - with_reward - before[:, 0]
+    worth = np.array([c.worth for c in columns if c.worth is not None]).reshape(-1, n)
+    index = np.cumsum(ranking == BY_VALUE) - 1
+    numbers = int(n), float(pruned.mdp.gamma), float(pruned.step_reward)
+    return Rows(inside, holds, before, ranking, paths, rewards, shift, worth, index, *numbers)
 
 
-@njit(cache=True, nogil=True, inline="always")
+def column_of(rows: Rows, g: int) -> tuple[Mask, Int64s, Floats]:
+    """Where a column has rows, and views of their paths and of the rewards that it keeps."""
+    lo = rows.before[g, 0]
+    hi = rows.before[g + 1, 0] if g + 1 < len(rows.before) else len(rows.paths)
+    rewards = rows.rewards[lo + rows.reward_shift[g] :][: (hi - lo) * (rows.ranking[g] != BY_STEPS)]
+    return unpacked(rows.inside[g], rows.n_states), rows.paths[lo:hi], rewards
+
+
+def unpack(paths: Any) -> tuple[Any, Any]:
+    """The steps and the outcomes of paths."""
+    return paths // STEP, paths % STEP - ZERO
+
+
+def uniform_reward(steps: Any, step_reward: float, gamma: float) -> Any:
+    """The discounted reward of this many steps that each pay the same."""
+    if gamma == 1 or gamma == 0:
+        return step_reward * (steps + (gamma - 1) * (steps - 1))
+    return step_reward * np.expm1(steps * np.log(gamma)) / (gamma - 1)
+
+
+@inlined
+def has(sets: Int64s, g: int, s: int) -> bool:
+    """Whether column g's set has state s."""
+    return sets[g, s >> 6] >> (s & 63) & 1 != 0
+
+
+@inlined
+def place_of(rows: Rows, g: int, s: int) -> int:
+    """Where in ``rows.paths`` column g has its row for s, which must be inside."""
+    return rows.before[g, s >> 6] + bit_count(rows.inside[g, s >> 6] & ~(-1 << (s & 63)))
+
+
+@inlined
+def row_at(rows: Rows, g: int, place: int) -> tuple[int, float]:
+    """A path, with its reward if the column keeps rewards."""
+    if rows.ranking[g] == BY_STEPS:
+        return rows.paths[place], 0.0
+    return rows.paths[place], rows.rewards[place + rows.reward_shift[g]]
+
+
+@inlined
+def set_row(rows: Rows, g: int, place: int, path: int, reward: float) -> None:
+    """The reverse of ``row_at``."""
+    rows.paths[place] = path
+    if rows.ranking[g] != BY_STEPS:
+        rows.rewards[place + rows.reward_shift[g]] = reward
+
+
+@inlined
 def compare(x: float, y: float) -> int:
     """1 if x is clearly above y, −1 if clearly below, and 0 if they tie."""
-    margin = TIE * min(abs(x), abs(y))
+    margin = TIE * abs(x if abs(x) < abs(y) else y)
     return 1 if x - y > margin else -1 if y - x > margin else 0
 
 
-@njit(cache=True, nogil=True, inline="always")
-def follows(row: Any, move: Any, tail: Any, gamma: float) -> bool:
-    """Is ``row`` this move and then ``tail``, the same option's row where the move leads?"""
-    if move["outcome"] < 0:
-        reward, outcome, steps = move["reward"], move["outcome"], 1
-    else:
-        reward = move["reward"] + gamma * tail["reward"]
-        outcome, steps = tail["outcome"], 1 + tail["steps"]
-    return (
-        steps == row["steps"] and outcome == row["outcome"] and compare(reward, row["reward"]) == 0
-    )
+@inlined
+def beats(ranking: int, path: int, score: float, old_path: int, old_score: float) -> bool:
+    """Whether one row ranks above another. A score is a reward, or for ``BY_VALUE`` a value."""
+    if ranking == BY_STEPS or (ranking == BY_STEPS_THEN_REWARD and path >> 32 != old_path >> 32):
+        return path < old_path
+    order = compare(score, old_score)
+    return order > 0 or (order == 0 and path < old_path)
 
 
-@njit(cache=True, nogil=True)
-def read_policies(
-    lo: int,
-    hi: int,
-    moves: Rows,
-    rows: Rows,
-    news: Sets,
-    gamma: float,
-    allowed: NDArray[np.uint8],
-    read: Sets,
-) -> NDArray[np.bool_]:
-    """Mark in ``allowed`` the actions that bear out each row. Return the columns with a gap.
+@inlined
+def row_by_action(moves: Moves, rows: Rows, g: int, s: int, a: int) -> tuple[int, float]:
+    """The row of taking this action and then following column g, with path 0 if there is none."""
+    t, reward = moves.outcomes[s, a] + 0, moves.rewards[s, a]
+    if t >= 0 and t != s and has(rows.inside, g, t):
+        path, rest = row_at(rows, g, place_of(rows, g, t))
+        if path:
+            return path + STEP, reward + rows.gamma * rest
+    if t == s or (t >= 0 and g == len(rows.ranking) - 1):
+        return 0, 0.0
+    return (STEP + ZERO + t) * has(rows.holds, g, t if t >= 0 else ~t), reward
 
-    An action bears out a row if taking it and going on gives that very row. Steps fall along such
-    actions, so any choice among them ends, and has the row as its model. Only the rows in
-    ``news`` and those a step before them are read, and ``read`` is set to them.
+
+@inlined
+def confirms(moves: Moves, rows: Rows, g: int, s: int, a: int, place: int) -> bool:
+    """Whether this action, and then following column g, gives the very row that s has."""
+    path, reward = row_by_action(moves, rows, g, s, a)
+    own_path, own_reward = row_at(rows, g, place)
+    return path == own_path and (rows.ranking[g] == BY_STEPS or compare(reward, own_reward) == 0)
+
+
+@in_place_kernel
+def read_actions(moves: Moves, rows: Rows, g: int, allowed: Bytes) -> bool:
+    """Set a bit in ``allowed`` for each action that confirms its state's row. Has each row one?
+
+    Steps fall along such actions, so any choice among them ends, and has the row as its model.
     """
-    gaps = np.zeros(rows.shape[1], dtype=np.bool_)
-    for s in range(lo, hi):
-        for w in range(news.shape[1]):
-            todo = news[s, w]
-            for a in range(moves.shape[1]):
-                if moves[s, a]["outcome"] >= 0:
-                    todo |= news[moves[s, a]["outcome"], w]
-            read[s, w] = todo
-            while todo:
-                g = 64 * w + lowest(todo)
-                todo &= todo - 1
-                for byte in range(allowed.shape[2]):
-                    allowed[s, g, byte] = 0
-                row = rows[s, g]
-                if row["steps"] == 0 or row["steps"] == NO_PATH:
-                    continue
-                found = False
-                for a in range(moves.shape[1]):
-                    t = moves[s, a]["outcome"]
-                    if t != s and follows(row, moves[s, a], rows[max(t, 0), g], gamma):
-                        allowed[s, g, a >> 3] |= 1 << (a & 7)
-                        found = True
-                if not found:
-                    gaps[g] = True
-    return gaps
+    place, all_confirmed = rows.before[g, 0], True
+    for s in range(rows.n_states):
+        if has(rows.inside, g, s):
+            if rows.paths[place]:
+                confirmed = False
+                for a in range(moves.outcomes.shape[1]):
+                    is_allowed = confirms(moves, rows, g, s, a, place)
+                    allowed[s, a >> 3] |= is_allowed << (a & 7)
+                    confirmed |= is_allowed
+                all_confirmed &= confirmed
+            place += 1
+    return all_confirmed

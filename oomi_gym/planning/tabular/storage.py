@@ -1,10 +1,7 @@
-"""Saved plans: a zip of a JSON header and NumPy arrays. docs/saved_plans.md gives the format."""
+"""Saved plans for tables. docs/saved_plans.md gives the format."""
 
-import json
 import os
-import zipfile
-import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import fields
 from typing import Any
 
@@ -14,193 +11,202 @@ from numpy.typing import NDArray
 
 from oomi_gym.core.codec import Codec
 from oomi_gym.core.subgoals import Subgoal, checked_subgoals
-from oomi_gym.errors import TooLargeError
-from oomi_gym.io.files import atomic_write
-from oomi_gym.numerics.memory import GIB, resolve_limit
-from oomi_gym.planning.tabular.finish import Solved
-from oomi_gym.planning.tabular.hierarchy import NO_CALL, Hierarchy
+from oomi_gym.io.archive import PLAN, Archive, read_archive, require, write_archive
+from oomi_gym.numerics.arrays import Bytes
+from oomi_gym.numerics.memory import resolve_limit
+from oomi_gym.planning.tabular.columns import Finished, Paths, Solved
+from oomi_gym.planning.tabular.moves import Pruned
+from oomi_gym.planning.tabular.names import name_arrays, read_names
 from oomi_gym.planning.tabular.result import Plan
-from oomi_gym.planning.tabular.rows import NO_PATH, ROW
+from oomi_gym.planning.tabular.rows import (
+    BY_REWARD,
+    BY_STEPS,
+    STEP,
+    ZERO,
+    Column,
+    column_of,
+    empty_rows,
+    subgoal_column,
+    unpack,
+)
 from oomi_gym.problems.table import TabularMDP
 
-FORMAT = "oomi-gym plan"
-VERSION = 1
-HEADER = "plan.json"
-_TABLE = "indptr", "successors", "probabilities", "rewards", "ends", "start"
-_ROW = "reward", "outcome", "steps"
-_DAMAGE = zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, MemoryError
-_NONSENSE = KeyError, IndexError, TypeError, ValueError, OSError
+KIND = "tabular"
+NO_PATH = 2**30 - 1
+"""In version 1, the steps of a row without a path."""
+
+_TABLE = "indptr", "successors", "probabilities", "rewards", "ends", "start", "available"
 
 
 def save_plan(plan: Plan, path: str | os.PathLike[str]) -> None:
+    """Write a plan to a file. An earlier file there is replaced only once this one is whole.
+
+    Args:
+        plan: The plan.
+        path: Where to write it.
+    """
     header = {
-        "format": FORMAT,
-        "version": VERSION,
+        "kind": KIND,
         "states": int(plan.mdp.n_states),
         "actions": int(plan.mdp.n_actions),
         "gamma": float(plan.mdp.gamma),
         "subgoals": list(plan.subgoals),
-        "solved": list(plan.solved),
+        "solved": [g for g, column in enumerate(plan.columns) if isinstance(column, Solved)],
         "sweeps": int(plan.sweeps),
         "backups": float(plan.backups),
         "seconds": plan.seconds,
     }
-    with (
-        atomic_write(path) as file,
-        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
-    ):
-        archive.writestr(HEADER, json.dumps(header, indent=1))
-        for name, array in _arrays(plan):
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+    write_archive(path, PLAN, header, _arrays(plan))
+
+
+def load_plan(path: str | os.PathLike[str], memory_limit: float | None = None) -> Plan:
+    """Read a plan that this or any earlier release wrote.
+
+    Args:
+        path: The file.
+        memory_limit: The most GiB that it may hold. The default is that of planning.
+
+    Returns:
+        The plan.
+
+    Raises:
+        ValueError: If the file is damaged, foreign or from a newer release.
+        TooLargeError: If it is past the limit.
+    """
+    with read_archive(path, PLAN, resolve_limit(memory_limit)) as archive:
+        return read_plan(archive)
+
+
+def read_plan(archive: Archive) -> Plan:
+    """The plan in an open file. Every shape and index is checked, since the kernels do not."""
+    header = archive.header
+    require(header.get("kind", KIND) == KIND, "the kind of plan")
+    mdp, names = _read_table(archive), header["subgoals"]
+    given = {name: Subgoal(**archive.folder(f"subgoal/{g}/")) for g, name in enumerate(names)}
+    require(len(given) == len(names), "the subgoals' names")
+    goals, width = checked_subgoals(given, mdp.n_states, mdp.n_actions), len(names) + 1
+    require(all(type(g) is int and 0 <= g < width for g in header["solved"]), "solved")
+    members = _Version1(archive, mdp, width) if header["version"] == 1 else archive
+    columns: dict[int, Finished] = {g: _read_solved(members, mdp, g) for g in header["solved"]}
+    if len(columns) < width:
+        columns |= _read_paths(members, mdp, goals, [g for g in range(width) if g not in columns])
+    require(columns[width - 1].allowed.any(axis=1).all(), "the overall goal's policy")
+    counts = int(header["sweeps"]), float(header["backups"]), float(header["seconds"])
+    return Plan(mdp, goals, [columns[g] for g in range(width)], *counts)
 
 
 def _arrays(plan: Plan) -> Iterator[tuple[str, NDArray[Any]]]:
     for name in _TABLE:
-        yield f"table/{name}", getattr(plan.mdp, name)
+        if getattr(plan.mdp, name) is not None:
+            yield f"table/{name}", getattr(plan.mdp, name)
     for name, array in plan.mdp.codec.to_arrays().items():
         yield f"codec/{name}", array
-    for column, goal in enumerate(plan.subgoals.values()):
+    yield from name_arrays(plan.mdp)
+    for g, goal in enumerate(plan.subgoals.values()):
         for part in fields(Subgoal):
             if getattr(goal, part.name) is not None:
-                yield f"subgoal/{column}/{part.name}", getattr(goal, part.name)
-    for name in _ROW:
-        yield f"rows/{name}", np.ascontiguousarray(plan.rows[name])
-    for column, solved in plan.solved.items():
-        yield f"solved/{column}/reward", solved.reward
-        yield f"solved/{column}/duration", solved.duration
-        yield f"solved/{column}/indptr", solved.outcomes.indptr.astype(np.int64)
-        yield f"solved/{column}/outcomes", solved.outcomes.indices.astype(np.int32)
-        yield f"solved/{column}/chances", solved.outcomes.data
-    yield "allowed", plan.hierarchy.allowed
-    yield "calls", plan.hierarchy.calls
+                yield f"subgoal/{g}/{part.name}", getattr(goal, part.name)
+    for g, column in enumerate(plan.columns):
+        if isinstance(column, Paths):
+            _, paths, rewards = column_of(column.rows, g)
+            steps, outcomes = unpack(paths)
+            yield f"paths/{g}/steps", steps.astype(np.int32)
+            yield f"paths/{g}/outcome", np.where(steps, outcomes, 0).astype(np.int32)
+            if column.rows.ranking[g] != BY_STEPS:
+                yield f"paths/{g}/reward", rewards
+            continue
+        for name in "reward", "duration", "allowed", "score":
+            if getattr(column, name) is not None:
+                yield f"solved/{g}/{name}", getattr(column, name)
+        yield f"solved/{g}/indptr", column.outcomes.indptr.astype(np.int64)
+        yield f"solved/{g}/outcomes", column.outcomes.indices.astype(np.int32)
+        yield f"solved/{g}/chances", column.outcomes.data
 
 
-def load_plan(path: str | os.PathLike[str], memory_limit: float | None = None) -> Plan:
-    """Read a plan, or raise a ``ValueError`` that says what is wrong with the file."""
-    limit, name = resolve_limit(memory_limit), os.fspath(path)
-    with open(path, "rb") as file:
-        is_zip = file.read(2) == b"PK"
-        try:
-            archive = zipfile.ZipFile(file)
-        except (*_DAMAGE, *_NONSENSE):
-            fault = "is cut short or damaged" if is_zip else "is not a saved oomi-gym plan"
-            raise ValueError(f"{name} {fault}") from None
-        size = sum(member.file_size for member in archive.infolist())
-        if size > limit * GIB:
-            raise TooLargeError(
-                f"{name} holds {size / GIB:.3g} GiB, past the memory limit of {limit:.3g} GiB; "
-                "raise memory_limit (--memory-limit)"
-            )
-        header = _header(archive, name)
-        try:
-            return _Reader(archive, header).plan()
-        except (*_DAMAGE, *_NONSENSE) as error:
-            raise ValueError(f"{name} is damaged: {error}") from None
+def _read_table(archive: Archive) -> TabularMDP:
+    n, n_actions = int(archive.header["states"]), int(archive.header["actions"])
+    gamma = float(archive.header["gamma"])
+    require(0 <= gamma <= 1 and n > 0 and n_actions > 0, "the table's size or gamma")
+    indptr = archive.array("table/indptr", np.int64, (n * n_actions + 1,))
+    require(indptr[0] == 0 and (np.diff(indptr) > 0).all(), "table/indptr")
+    size, largest = (int(indptr[-1]),), np.finfo(np.float64).max
+    more = read_names(archive, n, n_actions) if archive.header["version"] > 1 else {}
+    if "table/available" in archive:
+        more["available"] = archive.array("table/available", np.bool_, (n, n_actions))
+        require(more["available"].any(axis=1).all(), "table/available")
+    return TabularMDP(
+        n,
+        n_actions,
+        gamma,
+        indptr,
+        archive.array("table/successors", np.int32, size, 0, n - 1),
+        archive.array("table/probabilities", np.float64, size, 0, 1 + 1e-9),
+        archive.array("table/rewards", np.float64, size, -largest, largest),
+        archive.array("table/ends", np.bool_, size),
+        archive.array("table/start", np.float64, (n,), 0, 1 + 1e-9),
+        codec=Codec.from_arrays(archive.folder("codec/")),
+        **more,
+    )
 
 
-def _header(archive: zipfile.ZipFile, name: str) -> dict[str, Any]:
-    try:
-        header = json.loads(archive.read(HEADER)) if HEADER in archive.namelist() else None
-    except (*_DAMAGE, *_NONSENSE) as error:
-        raise ValueError(f"{name} is damaged: {error}") from None
-    if not isinstance(header, dict) or header.get("format") != FORMAT:
-        raise ValueError(f"{name} is not a saved oomi-gym plan")
-    version = header.get("version")
-    if type(version) is not int or version < 1:
-        raise ValueError(f"{name} is damaged: its format version is {version!r}")
-    if version > VERSION:
-        raise ValueError(
-            f"{name} has format version {version}, which is newer than the {VERSION} that this "
-            "release reads; upgrade oomi-gym"
-        )
-    return header
+def _read_solved(archive: Archive, mdp: TabularMDP, g: int) -> Solved:
+    n, folder = mdp.n_states, f"solved/{g}"
+    indptr = archive.array(f"{folder}/indptr", np.int64, (n + 1,))
+    require(indptr[0] == 0 and (np.diff(indptr) >= 0).all(), f"{folder}/indptr")
+    size = (int(indptr[-1]),)
+    outcomes = archive.array(f"{folder}/outcomes", np.int32, size, 0, 2 * n - 1)
+    chances = archive.array(f"{folder}/chances", np.float64, size, 0, 1 + 1e-6)
+    allowed: Bytes = archive.array(f"{folder}/allowed", np.uint8, (n, -(-mdp.n_actions // 8)))
+    usable = np.unpackbits(allowed, axis=1, bitorder="little").view(bool)
+    usable[:, : mdp.n_actions] &= False if mdp.available is None else ~mdp.available
+    require(not usable.any(), f"{folder}/allowed")
+    has_score = f"{folder}/score" in archive
+    return Solved(
+        archive.array(f"{folder}/reward", np.float64, (n,), -np.inf, np.inf),
+        archive.array(f"{folder}/duration", np.float64, (n,), 0, np.inf),
+        allowed,
+        sp.csr_array((chances, outcomes, indptr), shape=(n, 2 * n)),
+        archive.array(f"{folder}/score", np.float64, (n,), -np.inf, np.inf) if has_score else None,
+    )
 
 
-class _Reader:
-    """Checks every shape and index, since the kernels do not."""
-
-    def __init__(self, archive: zipfile.ZipFile, header: dict[str, Any]) -> None:
-        self.archive, self.header = archive, header
-        self.n, self.n_actions = int(header["states"]), int(header["actions"])
-        self.width = len(header["subgoals"]) + 1
-
-    def plan(self) -> Plan:
-        n, header, shape = self.n, self.header, (self.n, self.width)
-        names = header["subgoals"]
-        given = {name: Subgoal(**self.folder(f"subgoal/{i}/")) for i, name in enumerate(names)}
-        _require(len(given) == len(names), "the subgoals' names")
-        rows = np.empty(shape, dtype=ROW)
-        rows["reward"] = self.array("rows/reward", np.float64, shape)
-        rows["outcome"] = self.array("rows/outcome", np.int32, shape, -n, n - 1)
-        rows["steps"] = self.array("rows/steps", np.int32, shape, 0, NO_PATH)
-        allowed = self.array("allowed", np.uint8, (*shape, -(-self.n_actions // 8)))
-        is_spare = allowed[..., -1] >> ((self.n_actions - 1) % 8) > 1
-        _require(allowed[:, -1].any(axis=1).all() and not is_spare.any(), "allowed")
-        calls = self.array("calls", np.int16, shape, NO_CALL, self.width - 2)
-        return Plan(
-            self.table(),
-            checked_subgoals(given, n, self.n_actions),
-            rows,
-            {column: self.solved(column) for column in header["solved"]},
-            Hierarchy(allowed, calls),
-            int(header["sweeps"]),
-            float(header["backups"]),
-            float(header["seconds"]),
-        )
-
-    def table(self) -> TabularMDP:
-        n, gamma = self.n, float(self.header["gamma"])
-        indptr = self.array("table/indptr", np.int64, (n * self.n_actions + 1,))
-        _require(indptr[0] == 0 and (np.diff(indptr) > 0).all(), "table/indptr")
-        _require(0 <= gamma <= 1, "gamma")
-        size = (int(indptr[-1]),)
-        return TabularMDP(
-            n,
-            self.n_actions,
-            gamma,
-            indptr,
-            self.array("table/successors", np.int32, size, 0, n - 1),
-            self.array("table/probabilities", np.float64, size, 0, 1 + 1e-9),
-            self.array("table/rewards", np.float64, size),
-            self.array("table/ends", np.bool_, size),
-            self.array("table/start", np.float64, (n,), 0, 1 + 1e-9),
-            None,
-            Codec.from_arrays(self.folder("codec/")),
-        )
-
-    def solved(self, column: int) -> Solved:
-        _require(type(column) is int and 0 <= column < self.width, "solved")
-        n, folder = self.n, f"solved/{column}"
-        indptr = self.array(f"{folder}/indptr", np.int64, (n + 1,))
-        _require(indptr[0] == 0 and (np.diff(indptr) >= 0).all(), f"{folder}/indptr")
-        size = (int(indptr[-1]),)
-        outcomes = self.array(f"{folder}/outcomes", np.int32, size, 0, 2 * n - 1)
-        chances = self.array(f"{folder}/chances", np.float64, size)
-        return Solved(
-            self.array(f"{folder}/reward", np.float64, (n,)),
-            self.array(f"{folder}/duration", np.float64, (n,)),
-            sp.csr_array((chances, outcomes, indptr), shape=(n, 2 * n)),
-        )
-
-    def read(self, member: str) -> NDArray[Any]:
-        with self.archive.open(member) as file:
-            array = np.lib.format.read_array(file, allow_pickle=False)
-            _require(not file.read(1), member)  # reading to the end checks the CRC
-        return array
-
-    def folder(self, prefix: str) -> dict[str, NDArray[Any]]:
-        inside = [name for name in self.archive.namelist() if name.startswith(prefix)]
-        return {name[len(prefix) :].removesuffix(".npy"): self.read(name) for name in inside}
-
-    def array(self, name: str, dtype: Any, shape: tuple[int, ...], *bounds: float) -> NDArray[Any]:
-        array = self.read(f"{name}.npy")
-        _require(array.shape == shape and np.can_cast(array.dtype, dtype, "equiv"), name)
-        if bounds and array.size:
-            _require(bounds[0] <= array.min() and array.max() <= bounds[1], name)
-        return np.ascontiguousarray(array, dtype)
+def _read_paths(
+    archive: Archive, mdp: TabularMDP, goals: Mapping[str, Subgoal], columns: list[int]
+) -> dict[int, Paths]:
+    n, pruned = mdp.n_states, Pruned(mdp)
+    everywhere = np.ones(n, dtype=bool)
+    specified = [subgoal_column(pruned, goal) for goal in goals.values()]
+    rows = empty_rows(pruned, [*specified, Column(everywhere, everywhere, BY_REWARD)])
+    found = {g: Paths(pruned.moves, rows, g) for g in columns}
+    for g in columns:
+        inside, paths, rewards = column_of(rows, g)
+        if isinstance(archive, _Version1):
+            archive.select(g, inside)
+        steps = archive.array(f"paths/{g}/steps", np.int32, paths.shape, 0, n)
+        outcomes = archive.array(f"paths/{g}/outcome", np.int32, paths.shape, -n, n - 1)
+        paths[:] = np.where(steps, steps * np.int64(STEP) + ZERO + outcomes, 0)
+        if rows.ranking[g] != BY_STEPS:
+            rewards[:] = archive.array(f"paths/{g}/reward", np.float64, paths.shape, -np.inf, np.inf)
+        require(pruned.is_whole and found[g].is_confirmed, f"paths/{g}")
+    return found
 
 
-def _require(holds: Any, what: str) -> None:
-    if not holds:
-        raise ValueError(f"{what} does not fit the rest of the plan")
+class _Version1(Archive):
+    """A file of version 1, whose arrays are by state and column, with the members of version 2."""
+
+    def __init__(self, archive: Archive, mdp: TabularMDP, width: int) -> None:
+        vars(self).update(vars(archive))
+        shape = mdp.n_states, width
+        archive.array("calls", np.int16, shape, -1, width - 2)  # they follow from the models
+        allowed = archive.array("allowed", np.uint8, (*shape, -(-mdp.n_actions // 8)))
+        self._made = {f"solved/{g}/allowed": allowed[:, g] for g in range(width)}
+        kinds = {"reward": np.float64, "outcome": np.int32, "steps": np.int32}
+        self._rows = {name: archive.array(f"rows/{name}", kinds[name], shape) for name in kinds}
+        self._rows["steps"] %= NO_PATH
+
+    def select(self, g: int, inside: NDArray[np.bool_]) -> None:
+        """Offer one column's rows, for the states in which it may run."""
+        self._made |= {f"paths/{g}/{name}": rows[inside, g] for name, rows in self._rows.items()}
+
+    def read(self, name: str) -> NDArray[Any]:
+        return self._made.pop(name) if name in self._made else super().read(name)

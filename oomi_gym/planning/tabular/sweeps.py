@@ -5,212 +5,278 @@
 A row of O is the *head* of a candidate. Its *tail*, B, is column g's own row where the head comes
 out, which is the identity wherever stopping is best. Sweeps are synchronous: all candidates are
 read before any row is written. A candidate is skipped if neither its head nor its tail changed in
-the last sweep, since it has lost once already; that changes the time and not the result.
+the last sweep, since it has lost once already. A column that a sweep leaves as it was is finished,
+since no action improves it. Both rules change the time and not the result.
 """
 
 from collections.abc import Iterator
-from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
-from numba import njit
-from numpy.typing import NDArray
 
-from oomi_gym.numerics.bits import Sets, lowest
-from oomi_gym.numerics.threads import MOST_PIECES, in_parallel, in_pieces, pieces_of
-from oomi_gym.planning.tabular.rows import HASTE, NO_PATH, VALUED, Goals, Rows, compare
-from oomi_gym.planning.tabular.zones import BLOCK, WORDS, empty_map, mark, survey, zone_shift
+from oomi_gym.numerics.arrays import Floats, Int64s, Mask
+from oomi_gym.numerics.bits import bit_count, lowest, packed, transposed, unpacked
+from oomi_gym.numerics.compiled import in_place_kernel, inlined
+from oomi_gym.numerics.threads import in_pieces
+from oomi_gym.planning.tabular.moves import Moves
+from oomi_gym.planning.tabular.rows import (
+    BY_REWARD,
+    BY_STEPS,
+    BY_VALUE,
+    STEP,
+    ZERO,
+    Rows,
+    beats,
+    place_of,
+    row_at,
+    set_row,
+    uniform_reward,
+)
 
-PATIENCE = 16
-MOST_SWEEPS = 5000
-MOST_VISITS = 200_000_000
-"""Sweeps times states. Where options do not help, the exact finish crosses long paths faster."""
+TOO_LONG = STEP << 30
+"""No path is this long. It keeps steps from overflowing on a cycle that pays."""
 
-WORTH_THREADS = 100_000
-"""Fewer rows than this are swept sooner than threads are started."""
+CHEAP_VISITS = 300_000
+"""Sweeps times states that take no noticeable time, and are granted beyond the limits below."""
+
+MOST_PER_DOUBLING = 3
+"""Sweeps for each doubling of the states. In a hierarchy, paths double with each sweep or two."""
+
+MOST_SLOW_SWEEPS = 6
+SLOW_SHARE = 0.05
+"""A sweep is slow if it improves fewer rows than this share of the number of states."""
+
+_uniform_reward = inlined(uniform_reward)
+
+
+class _Sets(NamedTuple):
+    """Sets of columns. The first five are by state."""
+
+    inside: Int64s
+    holds: Int64s
+    running: Int64s  # those with a path
+    changed: Int64s  # in the last sweep
+    improved: Int64s  # in this sweep
+    unsettled: Int64s
+    by_steps: Int64s
+    may_stop: Int64s
+
+
+class _RowList(NamedTuple):
+    paths: Int64s
+    rewards: Floats
+
+
+class _Scratch(NamedTuple):
+    """For one state: its heads, with the columns to try on each, and each column's best row."""
+
+    heads: Int64s
+    sources: Int64s  # a column, or ``~action``
+    to_try: Int64s
+    best: _RowList
+    scores: Floats
+    any_improved: Int64s  # the columns that improved in any state so far
 
 
 class Sweeps:
-    """Iterating over this improves ``rows`` in place, a sweep at a time.
+    """Iterating over this improves ``rows`` in place, and yields each sweep's backups.
 
-    Rewards that go on for ever are approached and never reached, so sweeping also stops once it
-    has long found no new path. ``settled`` is then False, and the exact finish has to take over.
+    It stops at the fixed point. On a large table it also stops once the options prove to be of
+    little help, as in a maze, because a search then gets to the same fixed point sooner.
 
-    Args:
-        stale: The rows whose candidates have not all been tried yet.
+    Attributes:
+        unsettled: The columns that are not known to be at the fixed point.
     """
 
-    def __init__(self, moves: Rows, rows: Rows, goals: Goals, gamma: float, stale: Sets) -> None:
-        self.moves, self.rows, self.goals, self.gamma = moves, rows, goals, gamma
-        self.stale = stale & goals.planned
-        self.known, self.leads = np.empty_like(stale), empty_map(len(rows))
-        self.shift = zone_shift(len(rows))
-        found = self.shift, self.leads, self.known
-        in_pieces(lambda lo, hi: survey(lo, hi, moves, rows, *found), len(rows))
-        self.news = np.full((1, WORDS), -1, dtype=np.int64)  # the zones with a changed row
-        self.discounts = gamma ** np.arange(len(rows) + 1, dtype=np.float64)
-        self.changed = np.zeros_like(stale)  # in the last sweep
-        self.touched = np.zeros_like(stale)  # in any sweep
-        self.count = 0
-        self.backups = 0
-        self.settled = False
+    def __init__(self, moves: Moves, rows: Rows) -> None:
+        self._moves, self._rows = moves, rows
+        self.unsettled: Mask = np.ones(len(rows.ranking), dtype=bool)
 
     def __iter__(self) -> Iterator[int]:
-        last_new, most = 0, min(MOST_SWEEPS, max(200, MOST_VISITS // len(self.rows)))
-        while not self.settled and self.count < min(2 * last_new + PATIENCE, most):
-            self.count += 1
-            if self._sweep():
-                last_new = self.count
-            yield self.count
+        rows, n, width = self._rows, self._rows.n_states, len(self.unsettled)
+        inside, holds = transposed(rows.inside, n), transposed(rows.holds, n)
+        masks = self.unsettled, rows.ranking == BY_STEPS, np.arange(width) < width - 1
+        by_state = inside, holds, *(np.zeros_like(inside) for _ in range(3))
+        sets = _Sets(*by_state, *map(packed, masks))
+        cheap = min(CHEAP_VISITS // n, n + 1, 1000)
+        slow_left = MOST_SLOW_SWEEPS + cheap
+        for number in range(MOST_PER_DOUBLING * n.bit_length() + cheap):
+            backups, n_improved, unsettled = self._sweep(sets, number == 0)
+            sets = sets._replace(changed=sets.improved, improved=sets.changed, unsettled=unsettled)
+            self.unsettled = unpacked(unsettled, width)
+            yield backups
+            slow_left -= n_improved < SLOW_SHARE * n
+            if not n_improved or not slow_left:
+                return
 
-    def _sweep(self) -> bool:
-        """Back up every row once. Did any improve for the first time?"""
-        goals, improved = self.goals, np.zeros_like(self.changed)
-        given = (
-            goals.ranking,
-            goals.worth,
-            goals.worth_index,
-            goals.holds,
-            goals.planned,
-            self.gamma,
-        )
-        alert = (self.leads & self.news).any(axis=1)  # by block
-        now = self.moves, self.rows, self.known, self.changed, self.stale, alert
+    def _sweep(self, sets: _Sets, is_first: bool) -> tuple[int, int, Int64s]:
+        """Back up every row once. Return the backups, how many gained, and in which columns."""
+        moves, rows = self._moves, self._rows
+        n_heads = moves.outcomes.shape[1] + len(rows.ranking) + 1
+        widths = self.unsettled.sum(), (self.unsettled & (rows.ranking != BY_STEPS)).sum()
+        found: dict[int, _RowList] = {}
 
-        def back_up(span: tuple[int, int]) -> tuple[int, int, Rows, int]:
-            found, backups = _back_up(*span, *now, self.discounts, *given, improved)
-            return *span, found, backups
+        def back_up(lo: int, hi: int) -> tuple[int, Int64s]:
+            best = _RowList(np.empty(64, dtype=np.int64), np.empty(64))
+            heads, sources, to_try = np.empty((3, n_heads), dtype=np.int64)
+            improved = np.zeros_like(sets.unsettled)
+            scratch = _Scratch(heads, sources, to_try, best, np.empty(64), improved)
+            paths, rewards = np.empty((hi - lo) * widths[0], np.int64), np.empty((hi - lo) * widths[1])
+            found[lo] = _RowList(paths, rewards)
+            counts = _back_up((lo, hi), moves, rows, sets, is_first, scratch, found[lo])
+            paths.resize(counts[0], refcheck=False)
+            rewards.resize(counts[1], refcheck=False)
+            return counts[2], improved
 
-        spans = pieces_of(len(self.rows))
-        has_work = np.logical_or.reduceat(alert, [lo // BLOCK for lo, _ in spans])
-        is_light = BLOCK * np.count_nonzero(alert) * self.rows.shape[1] < WORTH_THREADS
-        threads = 1 if is_light else MOST_PIECES
-        pieces = in_parallel(back_up, compress(spans, has_work), threads)
-        written = self.rows, improved, self.known, self.touched, self.leads, self.shift
-        busy = [piece[:3] for piece in pieces if len(piece[2])]
-        results = in_parallel(lambda piece: _write(*piece, *written), busy, threads)
-        self.news = np.zeros_like(self.news)
-        for news, _ in results:
-            self.news |= news
-        if self.count == 1:
-            self.stale[:] = 0
-        self.changed, self.settled = improved, not busy
-        self.backups += sum(piece[3] for piece in pieces)
-        return any(first_time for _, first_time in results)
+        backups, improved = zip(*in_pieces(back_up, rows.n_states), strict=True)
+        in_pieces(lambda lo, hi: _store((lo, hi), rows, sets, found[lo]), rows.n_states)
+        n_improved = sum(len(part.paths) for part in found.values())
+        return sum(backups), n_improved, np.bitwise_or.reduce(improved)
 
 
-@njit(cache=True, nogil=True)
+@in_place_kernel
 def _back_up(
-    lo: int,
-    hi: int,
-    moves: Rows,
+    states: tuple[int, int],
+    moves: Moves,
     rows: Rows,
-    known: Sets,
-    changed: Sets,
-    stale: Sets,
-    alert: NDArray[np.bool_],
-    discounts: NDArray[np.float64],
-    ranking: NDArray[np.int8],
-    worth: NDArray[np.float64],
-    worth_index: NDArray[np.int64],
-    holds: Sets,
-    planned: Sets,
-    gamma: float,
-    improved: Sets,
-) -> tuple[Rows, int]:
-    """Equation 22 for states lo to hi: the rows that improve, and how many rows were backed up."""
-    n_states, n_columns = rows.shape
-    n_actions = moves.shape[1]
-    found = np.empty((hi - lo) * n_columns, dtype=rows.dtype)
-    best = np.empty(64, dtype=rows.dtype)
-    n_found = backups = 0
-    for s in range(lo, hi):
-        for w in range(planned.shape[1] if alert[s // BLOCK] else 0):
-            tried = better = 0
-            for o in range(n_actions + n_columns if planned[s, w] else 0):
-                # O: an action, or the current option of any column.
-                column = o - n_actions
-                head = moves[s, o] if column < 0 else rows[s, column]
-                if not 0 < head["steps"] <= n_states:
-                    continue
-                is_new = column >= 0 and changed[s, column >> 6] >> (column & 63) & 1 != 0
-                untried = -1 if is_new else stale[s, w]
-                t = head["outcome"]
-                if t < 0:
-                    todo = planned[s, w] & untried & holds[~t, w]
-                else:
-                    todo = planned[s, w] & (untried & known[t, w] | changed[t, w])
+    sets: _Sets,
+    is_first: bool,
+    scratch: _Scratch,
+    found: _RowList,
+) -> tuple[int, int, int]:
+    """Equation 22 for a run of states. Count the paths and rewards found, and the backups."""
+    best, n_paths, n_rewards, backups = scratch.best, 0, 0, 0
+    for s in range(states[0], states[1]):
+        for w in range(len(sets.unsettled)):
+            sets.improved[s, w] = 0
+            if not sets.inside[s, w] & sets.unsettled[w]:
+                continue
+            n_heads, tried = _list_heads(moves, rows, sets, is_first, scratch, s, w)
+            backups += bit_count(tried)
+            todo = tried
+            while todo:
+                bit = lowest(todo)
+                todo &= todo - 1
+                g = 64 * w + bit
+                path, reward = row_at(rows, g, place_of(rows, g, s))
+                best.paths[bit], best.rewards[bit] = path or TOO_LONG, reward
+                if not sets.by_steps[w] >> bit & 1:
+                    scratch.scores[bit] = _score(rows, g, path or ZERO + s, reward)
+                    if not path and rows.ranking[g] == BY_VALUE:
+                        best.paths[bit] = ZERO + s  # stopping at once
+                    elif not path:
+                        scratch.scores[bit] = -np.inf
+
+            improved = 0
+            for h in range(n_heads):
+                head, todo = scratch.heads[h], scratch.to_try[h]
+                t = (head & STEP - 1) - ZERO
+                goes_on = sets.running[t, w] if t >= 0 else 0
                 while todo:
                     bit = lowest(todo)
                     todo &= todo - 1
                     g = 64 * w + bit
-                    if not tried >> bit & 1:
-                        tried |= 1 << bit
-                        best[bit] = rows[s, g]
-                        backups += 1
+                    # O B: the head, then the tail. Nothing follows a stop or the episode's end.
+                    path, rest = head, 0.0
+                    if goes_on >> bit & 1:
+                        tail, rest = row_at(rows, g, place_of(rows, g, t))
+                        path = (head & -STEP) + tail
+                    # O B G: keep it if it ranks above the best so far.
+                    old = best.paths[bit]
+                    if sets.by_steps[w] >> bit & 1:
+                        best.paths[bit] = path if path < old else old
+                        improved |= (path < old) << bit
+                    elif path < TOO_LONG and (rows.ranking[g] >= BY_REWARD or path >> 32 <= old >> 32):
+                        reward = _head_reward(moves, rows, s, scratch.sources[h], head)
+                        reward += _discount(rows, head) * rest
+                        score = _score(rows, g, path, reward)
+                        if beats(rows.ranking[g], path, score, old, scratch.scores[bit]):
+                            best.paths[bit], best.rewards[bit] = path, reward
+                            scratch.scores[bit] = score
+                            improved |= 1 << bit
 
-                    # O B: compose the head with the tail. Nothing follows the episode's end.
-                    reward, outcome, steps = head["reward"], t, head["steps"]
-                    if t >= 0:
-                        tail = rows[t, g]
-                        reward += discounts[steps] * tail["reward"]
-                        outcome, steps = tail["outcome"], min(steps + tail["steps"], NO_PATH)
-
-                    # O B G: rank it. Ties go to fewer steps and then to the lower outcome, so
-                    # the fixed point is unique and every row agrees with its successor's.
-                    old = best[bit]
-                    if ranking[g] == HASTE and steps != old["steps"]:
-                        order = old["steps"] - steps
-                    elif ranking[g] == VALUED:
-                        k, u = worth_index[g], old["outcome"]
-                        order = compare(
-                            reward + gamma ** float(steps) * worth[k, max(outcome, ~outcome)],
-                            old["reward"] + gamma ** float(old["steps"]) * worth[k, max(u, ~u)],
-                        )
-                    else:
-                        order = compare(reward, old["reward"])
-                    if order == 0:
-                        order = old["steps"] - steps
-                    if order == 0 and steps < NO_PATH:
-                        order = np.int64(old["outcome"]) - outcome
-                    if order > 0:
-                        old["reward"], old["outcome"], old["steps"] = reward, outcome, steps
-                        better |= 1 << bit
-            improved[s, w] = better
-            while better:
-                found[n_found] = best[lowest(better)]
-                better &= better - 1
-                n_found += 1
-    return found[:n_found].copy(), backups
+            sets.improved[s, w] = improved
+            scratch.any_improved[w] |= improved
+            while improved:
+                bit = lowest(improved)
+                improved &= improved - 1
+                found.paths[n_paths] = best.paths[bit]
+                n_paths += 1
+                if not sets.by_steps[w] >> bit & 1:
+                    found.rewards[n_rewards] = best.rewards[bit]
+                    n_rewards += 1
+    return n_paths, n_rewards, backups
 
 
-@njit(cache=True, nogil=True)
-def _write(
-    lo: int,
-    hi: int,
-    found: Rows,
-    rows: Rows,
-    improved: Sets,
-    known: Sets,
-    touched: Sets,
-    leads: Sets,
-    shift: int,
-) -> tuple[Sets, bool]:
-    """Store the rows that improved. Return their zones, and whether any did for the first time."""
-    news = np.zeros((1, WORDS), dtype=np.int64)
-    taken = first_time = 0
-    for s in range(lo, hi):
-        for w in range(improved.shape[1]):
-            todo = improved[s, w]
-            if not todo:
-                continue
-            mark(news, 0, s, shift)
-            first_time |= todo & ~touched[s, w]
-            touched[s, w] |= todo
-            known[s, w] |= todo
+@inlined
+def _list_heads(
+    moves: Moves, rows: Rows, sets: _Sets, is_first: bool, scratch: _Scratch, s: int, w: int
+) -> tuple[int, int]:
+    """List the heads from s that are worth a try in word w. Count them, and unite their columns."""
+    wanted, count, tried = sets.inside[s, w] & sets.unsettled[w], 0, 0
+    for a in range(moves.outcomes.shape[1]):
+        t = moves.outcomes[s, a] + 0
+        columns = wanted & _untried(sets, t, w, is_first) & -(t != s)
+        scratch.heads[count], scratch.sources[count] = STEP + ZERO + t, ~a
+        scratch.to_try[count] = columns
+        count, tried = count + (columns != 0), tried | columns
+    for v in range(len(sets.unsettled)):
+        options = sets.running[s, v]
+        while options:
+            bit = lowest(options)
+            options &= options - 1
+            head = rows.paths[place_of(rows, 64 * v + bit, s)]
+            is_new = sets.changed[s, v] >> bit & 1 != 0
+            columns = wanted & _untried(sets, (head & STEP - 1) - ZERO, w, is_new)
+            scratch.heads[count], scratch.sources[count] = head, 64 * v + bit
+            scratch.to_try[count] = columns
+            count, tried = count + (columns != 0), tried | columns
+    return count, tried
+
+
+@inlined
+def _untried(sets: _Sets, t: int, w: int, is_new: bool) -> int:
+    """The columns whose tail at outcome t has not yet been tried after a head."""
+    if t < 0:
+        return sets.holds[~t, w] if is_new else 0
+    if is_new:
+        return sets.running[t, w] | sets.holds[t, w] & sets.may_stop[w]
+    return sets.changed[t, w]
+
+
+@inlined
+def _head_reward(moves: Moves, rows: Rows, s: int, source: int, head: int) -> float:
+    if source < 0:
+        return moves.rewards[s, ~source]
+    if rows.ranking[source] == BY_STEPS:
+        return _uniform_reward(head >> 32, rows.step_reward, rows.gamma)
+    return rows.rewards[place_of(rows, source, s) + rows.reward_shift[source]]
+
+
+@inlined
+def _discount(rows: Rows, path: int) -> float:
+    return rows.gamma if rows.gamma == 1 or path >> 32 == 1 else rows.gamma ** (1.0 * (path >> 32))
+
+
+@inlined
+def _score(rows: Rows, g: int, path: int, reward: float) -> float:
+    if rows.ranking[g] != BY_VALUE:
+        return reward
+    t = (path & STEP - 1) - ZERO
+    return reward + _discount(rows, path) * rows.worth[rows.worth_index[g], t if t >= 0 else ~t]
+
+
+@in_place_kernel
+def _store(states: tuple[int, int], rows: Rows, sets: _Sets, found: _RowList) -> None:
+    n_paths = n_rewards = 0
+    for s in range(states[0], states[1]):
+        for w in range(len(sets.unsettled)):
+            todo = sets.improved[s, w]
+            sets.running[s, w] |= todo
             while todo:
-                rows[s, 64 * w + lowest(todo)] = found[taken]
-                if found[taken]["outcome"] >= 0:
-                    mark(leads, s // BLOCK, found[taken]["outcome"], shift)
+                g = 64 * w + lowest(todo)
                 todo &= todo - 1
-                taken += 1
-    return news, first_time != 0
+                has_reward = rows.ranking[g] != BY_STEPS
+                reward = found.rewards[n_rewards] if has_reward else 0.0
+                set_row(rows, g, place_of(rows, g, s), found.paths[n_paths], reward)
+                n_paths, n_rewards = n_paths + 1, n_rewards + has_reward

@@ -1,19 +1,53 @@
-"""An order for eliminating states: nested dissection by breadth-first levels.
+"""Orders for eliminating the states of a Markov chain, in which few transitions are added.
 
 SciPy offers its orderings only as part of a factorisation, which on a well-mixed table runs for
-minutes and cannot be interrupted. This one takes near-linear time on any graph.
+minutes and cannot be interrupted, and its depth-first search starts from one state only. These
+take near-linear time on any graph.
 """
 
 import numpy as np
-from numba import njit
-from numpy.typing import NDArray
+
+from oomi_gym.numerics.arrays import Int32s, Int64s
+from oomi_gym.numerics.compiled import in_place_kernel, kernel
 
 SMALL = 6
 
 
-@njit(cache=True, nogil=True)
-def dissection_order(indptr: NDArray[np.int64], neighbours: NDArray[np.int32]) -> NDArray[np.int32]:
-    """Cut an undirected graph at a narrow place, put the cut last, and order each side likewise."""
+def postorder(begin: Int64s, end: Int64s, targets: Int32s) -> Int32s:
+    """The states that have links, each after all that it leads to unless they lie on a cycle.
+
+    State s leads to ``targets[begin[s]:end[s]]``. Targets past the last state are passed over.
+    """
+    order, stack = np.empty((2, len(begin)), dtype=np.int32)
+    return order[: _depth_first(begin.copy(), end, targets, stack, order)]
+
+
+@in_place_kernel
+def _depth_first(link: Int64s, end: Int64s, targets: Int32s, stack: Int32s, order: Int32s) -> int:
+    """``link[s]`` is the next link to follow, and is complemented while s is on the stack."""
+    size = 0
+    for root in range(len(link)):
+        depth = 0
+        if link[root] < end[root]:
+            stack[0], link[root], depth = root, ~link[root], 1
+        while depth:
+            s = stack[depth - 1]
+            if ~link[s] == end[s]:
+                order[size], link[s] = s, end[s]
+                size += 1
+                depth -= 1
+                continue
+            t = targets[~link[s]]
+            link[s] -= 1
+            if t < len(link) and 0 <= link[t] < end[t]:
+                stack[depth], link[t] = t, ~link[t]
+                depth += 1
+    return size
+
+
+@kernel
+def dissection_order(indptr: Int64s, neighbours: Int32s) -> Int32s:
+    """Nested dissection: cut an undirected graph where it is narrow, put the cut last, repeat."""
     n = len(indptr) - 1
     order = np.empty(n, dtype=np.int32)
     part = np.zeros(n, dtype=np.int64)  # a search relabels the states that it visits
@@ -53,15 +87,15 @@ def dissection_order(indptr: NDArray[np.int64], neighbours: NDArray[np.int32]) -
     return order
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _search(
-    indptr: NDArray[np.int64],
-    neighbours: NDArray[np.int32],
+    indptr: Int64s,
+    neighbours: Int32s,
     root: int,
-    part: NDArray[np.int64],
+    part: Int64s,
     label: int,
-    queue: NDArray[np.int32],
-    level: NDArray[np.int64],
+    queue: Int32s,
+    level: Int64s,
 ) -> int:
     inside = part[root]
     queue[0], part[root], level[root] = root, label, 0
@@ -77,8 +111,8 @@ def _search(
     return size
 
 
-@njit(cache=True, nogil=True)
-def _narrowest(queue: NDArray[np.int32], size: int, level: NDArray[np.int64]) -> tuple[int, int]:
+@kernel
+def _narrowest(queue: Int32s, size: int, level: Int64s) -> tuple[int, int]:
     """The span of the queue's level that is smallest beside the smaller side it cuts off."""
     best, span = np.inf, (0, 0)
     first = 1
