@@ -16,7 +16,7 @@ def kernel(function: Function) -> Function:
     The machine code is kept on disk for later processes. Where Numba finds no folder that it may
     write to, each process compiles anew.
     """
-    return _cached(function)
+    return _compiled(function)
 
 
 def in_place_kernel(function: Function) -> Function:
@@ -25,7 +25,7 @@ def in_place_kernel(function: Function) -> Function:
     It need not count references to arrays, so it compiles faster, and passes named tuples of them
     to its helpers at no cost.
     """
-    return _cached(function, **_UNCOUNTED)
+    return _compiled(function, **_UNCOUNTED)
 
 
 def inlined(function: Function) -> Function:
@@ -33,7 +33,7 @@ def inlined(function: Function) -> Function:
     return cast(Function, njit(forceinline=True, no_cpython_wrapper=True, **_UNCOUNTED)(function))
 
 
-def _cached(function: Function, **options: Any) -> Function:
+def _compiled(function: Function, **options: Any) -> Function:
     try:
         return cast(Function, njit(cache=True, nogil=True, **options)(function))
     except RuntimeError:  # Numba's "no locator available"

@@ -10,8 +10,8 @@ from scipy.sparse.csgraph import connected_components
 from oomi_gym.algebra.models import Floats, Model
 from oomi_gym.core.checks import first_true
 from oomi_gym.numerics import sparse_rows
-from oomi_gym.numerics.dissection import dissection_order
-from oomi_gym.numerics.elimination import eliminate, outcome_rows, totals
+from oomi_gym.numerics.elimination import Sparse, add_up, eliminate, outcome_rows
+from oomi_gym.numerics.ordering import dissection_order
 
 LEAK = 1e-13
 """A row that lacks less than this lacks it by rounding, and not by discounting."""
@@ -35,18 +35,13 @@ def repeated(head: Model, beta: Floats) -> Model:
     links = (inside + inside.T).tocsr()
     order = dissection_order(links.indptr.astype(np.int64), links.indices.astype(np.int32))
     most = sparse_rows.MOST_ENTRIES
-    fits, *factors = eliminate(*_arrays(inside[order][:, order]), exits[order], most, 2**62)
-    if fits:
-        fits, *rows = outcome_rows(*factors, *_arrays(outside[order]), 2 * n, most)
-    if not fits:
-        sparse_rows.check_entries(most + 1, "the option's model")
-    place = np.argsort(order)
-    first, last, outcomes, chances = rows
-    sizes = (last - first)[place]
-    indptr = np.concatenate([[0], np.cumsum(sizes)])
-    kept = np.repeat(first[place] - indptr[:-1], sizes) + np.arange(indptr[-1])
-    result = sp.csr_array((chances[kept], outcomes[kept], indptr), shape=(n, 2 * n))
-    reward = totals(*factors, head.reward[order])[place]
+    factors = eliminate(_arrays(inside[order][:, order]), exits[order], most, 2**62)
+    rows = factors and outcome_rows(factors, _arrays(outside[order]), 2 * n, most)
+    sparse_rows.check_entries(0 if rows else most + 1, "the option's model")
+    assert factors is not None and rows is not None
+    place, reward = np.argsort(order), head.reward[order].astype(np.float64)
+    add_up(factors, reward)
+    reward, result = reward[place], rows.matrix(2 * n)[n - 1 - place]
     return Model(reward, sparse_rows.narrowed(result), head.can_start)
 
 
@@ -82,5 +77,5 @@ def _scaled(rows: sp.csr_array, by_column: NDArray[np.generic]) -> sp.csr_array:
     return scaled
 
 
-def _arrays(rows: sp.csr_array) -> tuple[NDArray[np.int64], NDArray[np.int32], Floats]:
-    return rows.indptr.astype(np.int64), rows.indices.astype(np.int32), rows.data
+def _arrays(rows: sp.csr_array) -> Sparse:
+    return Sparse(rows.indptr.astype(np.int64), rows.indices.astype(np.int32), rows.data)

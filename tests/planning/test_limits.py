@@ -46,7 +46,8 @@ def test_results_do_not_depend_on_threads(monkeypatch, noise):
         monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", threads)
         agent = OOMIAgent(gym.make("TowerOfHanoi-v0", discs=8, noise=noise)).plan()
         rewards = [option.model.reward for option in agent.options.values()]
-        plans.append([agent.values, agent.iterations, vars(agent._plan.hierarchy), rewards])
+        allowed = [column.allowed for column in agent._plan.columns]
+        plans.append([agent.values, agent.iterations, allowed, rewards])
     np.testing.assert_equal(*plans)
 
 

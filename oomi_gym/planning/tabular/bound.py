@@ -141,7 +141,9 @@ def _residuals(mdp: TabularMDP, values: Floats, weights: Floats) -> Iterator[Res
         is_level = np.zeros(residual.shape, dtype=bool)
         if mdp.gamma == 1 and not rewards.all():
             origins = lo + np.repeat(np.arange(len(value)), np.diff(indptr[::n_actions]))
-            same = (values[successors] == values[origins]) & (weights[successors] == weights[origins])
+            same = (values[successors] == values[origins]) & (
+                weights[successors] == weights[origins]
+            )
             same &= (rewards == 0) & ~mdp.ends[span]
             is_level = np.logical_and.reduceat(same, rows).reshape(-1, n_actions)
         yield Residuals(states, residual, rounding, drop, is_level)

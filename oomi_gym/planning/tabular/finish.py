@@ -153,7 +153,9 @@ def finish_overall(
     if doomed.any():  # every action is worth −inf there; still try to end
         hope = _anywhere(graph, graph.toward(graph.exists, graph.or_exit(~doomed)), graph.exists)
         usable[doomed] = graph.taken(hope)[doomed]
-    return Solved(shown(values), duration, as_bits(usable), sp.csr_array((m, 2 * m))), search.backups
+    return Solved(
+        shown(values), duration, as_bits(usable), sp.csr_array((m, 2 * m))
+    ), search.backups
 
 
 def _open_choices(graph: Graph, task: Task, goes_on: Mask) -> tuple[Mask, Mask, Int32s]:
@@ -211,7 +213,9 @@ def _shorten(search: PolicyIteration, steps_after: Floats) -> Floats:
         return np.abs(search.maximise(steps).values[:m])
     way_out = graph.toward(usable, graph.or_exit(policy == STOP))
     endless = trapped & (way_out == STOP)
-    part = Choices(np.where(trapped, way_out, policy), usable & ~endless[:, None], may_stop | endless)
+    part = Choices(
+        np.where(trapped, way_out, policy), usable & ~endless[:, None], may_stop | endless
+    )
     payoff = steps.payoff.copy()
     payoff[:m][endless] = -NEVER
     inner = PolicyIteration(graph, part, search.budget, search.method)

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from oomi_gym.numerics.arrays import Floats, Int32s, Int64s, Mask
-from oomi_gym.numerics.compiled import in_place_kernel
+from oomi_gym.numerics.compiled import in_place_kernel, inlined
 from oomi_gym.numerics.elimination import Sparse
 from oomi_gym.numerics.ordering import dissection_order, postorder
 from oomi_gym.planning.tabular.moves import Transitions, transitions_of
@@ -175,6 +175,12 @@ def has_action(usable: Mask) -> Mask:
     return np.asarray(np.ascontiguousarray(usable.T).any(axis=0))
 
 
+@inlined
+def state_of(row: int, n_actions: int) -> np.int64:
+    """The state of a row. Unsigned division is the fastest."""
+    return np.int64(np.uint32(row) // np.uint32(n_actions))
+
+
 @in_place_kernel
 def _restrict(whole: Transitions, unit: float, nodes: Int32s, outcomes: Int64s, part: Table) -> int:
     """Fill in the part's table, number the exits as they turn up, and count the nodes."""
@@ -218,7 +224,7 @@ def _search_back(
                 policy[t], likeliest = a, progress[t * n_actions + a]
         for k in range(entrances.first[t], entrances.first[t + 1]):
             row = entrances.columns[k]
-            s = np.uint32(row) // np.uint32(n_actions)
+            s = state_of(row, n_actions)
             progress[row] += entrances.weights[k]
             if not seen[s] and usable[s, row - s * n_actions]:
                 seen[s], queue[size] = True, s
@@ -238,8 +244,9 @@ def _withdraw(entrances: Sparse, usable: Mask, lost: Mask, safe: Mask, stack: In
         for a in range(n_actions):
             usable[t, a] = False
         for k in range(entrances.first[t], entrances.first[t + 1]):
-            s = np.uint32(entrances.columns[k]) // np.uint32(n_actions)
-            if usable[s, a := entrances.columns[k] - s * n_actions] and not lost[s]:
+            s = state_of(entrances.columns[k], n_actions)
+            a = entrances.columns[k] - s * n_actions
+            if usable[s, a] and not lost[s]:
                 usable[s, a], withdrawn, is_lost = False, True, not safe[s]
                 for other in range(n_actions):
                     is_lost &= not usable[s, other]

@@ -11,7 +11,7 @@ from oomi_gym.numerics.compiled import in_place_kernel, inlined
 from oomi_gym.numerics.elimination import Sparse
 from oomi_gym.numerics.memory import Budget
 from oomi_gym.planning.tabular.chain import Chain, Method, Objective, Values
-from oomi_gym.planning.tabular.graph import LARGE, STOP, Graph, Table
+from oomi_gym.planning.tabular.graph import LARGE, STOP, Graph, Table, state_of
 from oomi_gym.planning.tabular.rows import TIE
 
 MOST_ROUNDS = 2000
@@ -135,7 +135,9 @@ class _Scratch(NamedTuple):
 
 
 @inlined
-def _action_value(table: Table, objective: Objective, found: Values, row: int) -> tuple[float, float]:
+def _action_value(
+    table: Table, objective: Objective, found: Values, row: int
+) -> tuple[float, float]:
     value = size = 0.0
     for k in range(table.steps.first[row], table.steps.first[row + 1]):
         node = np.uint32(table.steps.columns[k])
@@ -175,7 +177,7 @@ def _improve(
         if held - found.values[s] > TIE * found.sizes[s] + UNDERFLOW:
             found.values[s], found.sizes[s] = held, held_size
             for k in range(entrances.first[s], entrances.first[s + 1]):
-                before = np.uint32(entrances.columns[k]) // np.uint32(n_actions)
+                before = state_of(entrances.columns[k], n_actions)
                 if may_return[before]:
                     may_return[before], queue[size] = False, before
                     size += 1

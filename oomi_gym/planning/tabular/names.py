@@ -31,7 +31,10 @@ def name_arrays(mdp: TabularMDP) -> Iterator[tuple[str, NDArray[Any]]]:
         yield f"variable/{i}", column.astype(np.min_scalar_type(column.max()))
     for described in labels, dict.fromkeys(labels):  # by the values' labels, or by their numbers
         if isinstance(names, StateNames) and labels and "states" not in text:
-            form = {"fields": getattr(names[0], "_fields", None), "labels": list(described.values())}
+            form = {
+                "fields": getattr(names[0], "_fields", None),
+                "labels": list(described.values()),
+            }
             made = _of_variables(form, sampled, np.arange(len(sample)))
             if made == [names[state] for state in sample]:
                 text["states"] = form

@@ -160,7 +160,9 @@ def _compare(lo: int, hi: int, old: Transitions, new: Transitions, differs: Mask
         shift, found = old.indptr[s * n_actions] - first, False
         for a in range(n_actions):
             row = s * n_actions + a + 1
-            found |= (old.indptr[row] - new.indptr[row] != shift) | (old.exists[s, a] ^ new.exists[s, a])
+            found |= (old.indptr[row] - new.indptr[row] != shift) | (
+                old.exists[s, a] ^ new.exists[s, a]
+            )
         for i in range(first, first if found else last):
             j, k = np.uint64(i + shift), np.uint64(i)
             found |= (old.successors[j] != new.successors[k]) | (old.ends[j] ^ new.ends[k])

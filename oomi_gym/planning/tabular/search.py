@@ -82,7 +82,8 @@ def _withdraw(
     while size:
         size -= 1
         s = stack[size]
-        if not has(rows.inside, g, s) or not rows.paths[place := place_of(rows, g, s)]:
+        place = place_of(rows, g, s)
+        if not has(rows.inside, g, s) or not rows.paths[place]:
             continue
         confirmed = False
         for a in range(moves.outcomes.shape[1]):
@@ -107,7 +108,8 @@ def _expand(
         path, reward = ZERO + s, 0.0
         is_better = has(rows.holds, g, s)
         if has(rows.inside, g, s):
-            path, reward = row_at(rows, g, place := place_of(rows, g, s))
+            place = place_of(rows, g, s)
+            path, reward = row_at(rows, g, place)
             is_better = False
             for a in range(moves.outcomes.shape[1]):
                 new, gain = row_by_action(moves, rows, g, s, a)
@@ -140,7 +142,8 @@ def _expand(
             s = before.states[k] + 0
             if not has(rows.inside, g, s) or (frontier.is_done[s] and not by_reward):
                 continue
-            path, reward = row_at(rows, g, place := place_of(rows, g, s))
+            place = place_of(rows, g, s)
+            path, reward = row_at(rows, g, place)
             new, gain = tail + STEP, rows.step_reward
             if gain != gain:  # NaN, because moves pay differently
                 gain = moves.rewards[s, before.actions[k]]
@@ -168,7 +171,8 @@ def _is_before(frontier: _Frontier, i: int, cost: float, path: int) -> bool:
 def _push(frontier: _Frontier, i: int, cost: float, path: int, state: int) -> None:
     """Put an entry in the free place i, or higher up."""
     costs, paths, states = frontier.costs, frontier.paths, frontier.states
-    while i and not _is_before(frontier, parent := (i - 1) >> 1, cost, path):
+    while i and not _is_before(frontier, (i - 1) >> 1, cost, path):
+        parent = (i - 1) >> 1
         costs[i], paths[i], states[i] = costs[parent], paths[parent], states[parent]
         i = parent
     costs[i], paths[i], states[i] = cost, path, state
@@ -179,8 +183,10 @@ def _pop(frontier: _Frontier, size: int) -> int:
     """Take the first state, which leaves ``size`` entries."""
     costs, paths, states = frontier.costs, frontier.paths, frontier.states
     first, i = states[0] + 0, 0
-    while (child := 2 * i + 1) < size:
-        child += child + 1 < size and not _is_before(frontier, child, costs[child + 1], paths[child + 1])
+    while 2 * i + 1 < size:
+        child = 2 * i + 2
+        if child == size or _is_before(frontier, child - 1, costs[child], paths[child]):
+            child -= 1
         costs[i], paths[i], states[i] = costs[child], paths[child], states[child]
         i = child
     _push(frontier, i, costs[size], paths[size], states[size] + 0)

@@ -55,7 +55,9 @@ class Stages:
         """The rows backed up so far, per state."""
         return sum(self._counts) / self.mdp.n_states
 
-    def run(self, goals: Mapping[str, Subgoal], old: Plan | None, after: AfterSweep) -> list[Finished]:
+    def run(
+        self, goals: Mapping[str, Subgoal], old: Plan | None, after: AfterSweep
+    ) -> list[Finished]:
         """Plan every column. The subgoals of ``old`` come first in ``goals``."""
         if old is not None:
             self._keep(old, goals)
@@ -135,7 +137,9 @@ class Stages:
 
         def state() -> State:
             copy = rows._replace(paths=rows.paths.copy(), rewards=rows.rewards.copy())
-            columns: list[Finished] = [Paths(pruned.moves, copy, g) for g in range(len(rows.before))]
+            columns: list[Finished] = [
+                Paths(pruned.moves, copy, g) for g in range(len(rows.before))
+            ]
             _, paths, rewards = column_of(copy, len(columns) - 1)
             return np.where(paths != 0, rewards, _lower_bound(self.mdp)), columns
 
@@ -150,7 +154,9 @@ class Stages:
     ) -> list[int]:
         """The columns whose rows are not both at the fixed point and confirmed by actions."""
         ranking = paths[plain[-1]].rows.ranking
-        checked = [g for g in plain if g not in unsettled and (g in doubted or ranking[g] != BY_STEPS)]
+        checked = [
+            g for g in plain if g not in unsettled and (g in doubted or ranking[g] != BY_STEPS)
+        ]
         verdicts = self._each(lambda g: paths[g].is_confirmed, checked)
         failed = {g for g, verdict in zip(checked, verdicts, strict=True) if not verdict}
         return [g for g in plain if g in unsettled or g in failed]
@@ -165,7 +171,9 @@ class Stages:
             paths[g] = Paths(pruned.moves, rows, g)
             changed = None
             if may_repair and isinstance(kept, Paths) and kept.rows.ranking[g] == rows.ranking[g]:
-                for new, old in zip(column_of(rows, g)[1:], column_of(kept.rows, g)[1:], strict=True):
+                for new, old in zip(
+                    column_of(rows, g)[1:], column_of(kept.rows, g)[1:], strict=True
+                ):
                     new[:] = old
                 changed = self._changed
             backups = search(pruned, rows, g, changed)
@@ -193,7 +201,9 @@ class Stages:
         return whole
 
     def _finish_overall(self, guess: Int32s, on_gain: Any = None) -> Solved:
-        solved, backups = finish_overall(self._scope.whole, self._loops, guess, self.budget, on_gain)
+        solved, backups = finish_overall(
+            self._scope.whole, self._loops, guess, self.budget, on_gain
+        )
         self._counts.append(backups)
         return solved
 

@@ -186,7 +186,9 @@ def _read_paths(
         outcomes = archive.array(f"paths/{g}/outcome", np.int32, paths.shape, -n, n - 1)
         paths[:] = np.where(steps, steps * np.int64(STEP) + ZERO + outcomes, 0)
         if rows.ranking[g] != BY_STEPS:
-            rewards[:] = archive.array(f"paths/{g}/reward", np.float64, paths.shape, -np.inf, np.inf)
+            rewards[:] = archive.array(
+                f"paths/{g}/reward", np.float64, paths.shape, -np.inf, np.inf
+            )
         require(pruned.is_whole and found[g].is_confirmed, f"paths/{g}")
     return found
 

@@ -121,7 +121,10 @@ class Sweeps:
             heads, sources, to_try = np.empty((3, n_heads), dtype=np.int64)
             improved = np.zeros_like(sets.unsettled)
             scratch = _Scratch(heads, sources, to_try, best, np.empty(64), improved)
-            paths, rewards = np.empty((hi - lo) * widths[0], np.int64), np.empty((hi - lo) * widths[1])
+            paths, rewards = (
+                np.empty((hi - lo) * widths[0], np.int64),
+                np.empty((hi - lo) * widths[1]),
+            )
             found[lo] = _RowList(paths, rewards)
             counts = _back_up((lo, hi), moves, rows, sets, is_first, scratch, found[lo])
             paths.resize(counts[0], refcheck=False)
@@ -186,7 +189,9 @@ def _back_up(
                     if sets.by_steps[w] >> bit & 1:
                         best.paths[bit] = path if path < old else old
                         improved |= (path < old) << bit
-                    elif path < TOO_LONG and (rows.ranking[g] >= BY_REWARD or path >> 32 <= old >> 32):
+                    elif path < TOO_LONG and (
+                        rows.ranking[g] >= BY_REWARD or path >> 32 <= old >> 32
+                    ):
                         reward = _head_reward(moves, rows, s, scratch.sources[h], head)
                         reward += _discount(rows, head) * rest
                         score = _score(rows, g, path, reward)
