@@ -10,11 +10,18 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from oomi_gym.errors import TooLargeError
-from oomi_gym.pictures.calls import MOST_STEPS, OVERALL, colours_for, first_episode, is_too_long
+from oomi_gym.pictures.calls import (
+    LETTER,
+    MOST_STEPS,
+    OVERALL,
+    colours_for,
+    first_episode,
+    is_too_long,
+)
 from oomi_gym.pictures.layouts import Maps, NoLayoutError, layout_of, unwrapped
 from oomi_gym.pictures.painting import Painting
 from oomi_gym.pictures.saving import Gif
-from oomi_gym.pictures.style import AS_TEXT, BLUE, SKY, WALL
+from oomi_gym.pictures.style import AS_TEXT, BLUE, SKY, WALL, size_in_points
 from oomi_gym.problems.environment import require_single
 from oomi_gym.rollouts.trace import one_line
 
@@ -66,10 +73,10 @@ def animate_episode(agent: "OOMIAgent", env: gym.Env[Any, Any], *, seed: int = 0
     side.set_axis_off()
     title = side.set_title("", loc="left")
     lines = max(episode.depth + 1, 10 if is_wide else 14)
-    look: dict[str, Any] = {
-        "va": "top",
-        "fontsize": min(11, 32 * figure.get_figheight() / lines),
-    } | AS_TEXT
+    longest = max(map(len, [OVERALL, *colours]))
+    fitting = max(6.0, 0.85 * size_in_points(side)[0] / (LETTER * longest))
+    size = min(11.0, fitting, 32 * figure.get_figheight() / lines)
+    look: dict[str, Any] = {"va": "top", "fontsize": size} | AS_TEXT
     rows = [
         side.text(0.02 + 0.25 * depth / lines, 0.98 - depth / lines, "", **look)
         for depth in range(episode.depth + 1)

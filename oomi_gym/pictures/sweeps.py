@@ -15,7 +15,7 @@ from oomi_gym.agents.oomi import OOMIAgent
 from oomi_gym.algebra.sweep import Sweep
 from oomi_gym.errors import TooLargeError
 from oomi_gym.pictures.layouts import Maps, layout_of
-from oomi_gym.pictures.painting import Painting
+from oomi_gym.pictures.painting import Painting, bounds, show_only
 from oomi_gym.pictures.saving import Gif
 from oomi_gym.pictures.values import scale_for, scale_label
 
@@ -77,6 +77,8 @@ def animate_planning(
     figure, style = Figure(figsize=(9.6, 4.6), dpi=100, layout="constrained"), scale_for(values)
     panels = figure.subplots(1, 2)
     painted = [Painting(ax, layout, values, **style) for ax in panels]
+    for ax in panels:
+        show_only(ax, layout, *bounds(layout))
     titles = [ax.set_title(name) for ax, name in zip(panels, arrivals, strict=True)]
     label = f"{scale_label(style['norm'])}, once within {CLOSE:.0%} of V*"
     figure.colorbar(painted[0].artist, ax=panels, shrink=0.85, label=label)
