@@ -186,7 +186,7 @@ class Explorer:
         model, schedule = self._model, self.schedule
         if 0 < schedule["round"] <= steps:
             schedule["round"] = 0
-            if model.beliefs.noisy:
+            if model.beliefs.noisy and not self._tests.actions(state):
                 model.double_quota()
         if steps <= 2 * schedule["tested"] + PATIENCE:
             if actions := self._tests.actions(state):

@@ -21,6 +21,9 @@ from oomi_gym.agents.factored_bits import Bits, several
 FALSE_SPLIT = 1e-3
 """About the chance that one look at a noisy leaf splits it for nothing."""
 
+SUSPICION = 3.0
+"""A variable is suspected of mattering if the evidence is this many to one, and too weak to split."""
+
 PRIOR_TRIES = 2.0
 """The weight, in tries, of the prior belief that a branch has its parent's chances."""
 
@@ -94,13 +97,14 @@ class Split:
         variable: The one to ask about, or None for a leaf.
         is_changed: Whether it was chosen because the action changes it.
         assigned: In a leaf, the bits of the variables that get one value whatever they had.
+        suspected: In a leaf, the bits of the variables that chances may well depend on.
     """
 
     def __init__(
         self, records: Sequence[Record], asked: int, beliefs: Beliefs, explains_endings: bool
     ) -> None:
         self._records, self._beliefs, self._explains_endings = records, beliefs, explains_endings
-        self._masks, self.assigned = beliefs.bits.masks, 0
+        self._masks, self.assigned, self.suspected = beliefs.bits.masks, 0, 0
         before = after = written = 0
         for record in records:
             before |= record.state
@@ -177,7 +181,9 @@ class Split:
         masks = [*(self._masks[i] for i in self._varying), self._beliefs.bits.all]
         groupings = [_numbered([state & mask for state in states]) for mask in masks]
         if kinds.any():
-            yield self._clearest([_log_bayes_factor(g, kinds, counts) for g in groupings])
+            evidence = [_log_bayes_factor(g, kinds, counts) for g in groupings]
+            self.suspected = sum(masks[i] for i, e in enumerate(evidence[:-1]) if e > log(SUSPICION))
+            yield self._clearest(evidence)
         if "reward" in noisy:
             rewards = np.array([tally.reward for tally in tallies])
             means = np.bincount(outcomes, counts * rewards) / np.bincount(outcomes, counts)

@@ -9,6 +9,9 @@ from oomi_gym.agents.factored_splits import Beliefs, Record, Split, Tally, effec
 NOISY_TRIES = 6
 """In a noisy world, a leaf needs this many times the quota of tries in all."""
 
+SUSPECT_TRIES = 8
+"""It needs this many times the quota under each value of a variable that is suspected to matter."""
+
 REVIEW_GROWTH = 1.5
 """In a noisy world, a leaf is looked at again when its tries have grown by this factor."""
 
@@ -42,6 +45,7 @@ class Node:
     __slots__ = (
         *("asked", "assigned", "children", "context", "counter", "credit", "default", "mask"),
         *("moves", "outcomes", "records", "review_at", "size", "tries", "untested", "variable"),
+        "suspected",
     )
 
     def __init__(self, context: int, asked: int) -> None:
@@ -50,7 +54,7 @@ class Node:
 
     def clear(self) -> None:
         """Become a leaf that has seen nothing."""
-        self.mask = self.variable = self.assigned = self.untested = 0
+        self.mask = self.variable = self.assigned = self.suspected = self.untested = 0
         self.size = self.credit = self.tries = 0
         self.review_at = 0.0
         self.children: dict[int, Node] = {}
@@ -148,7 +152,8 @@ class Tree:
             return News.RESHAPED
         leaf.counter.add(state)
         news = News.TESTED if self._recount(leaf) else News.NOTHING
-        if self._beliefs.noisy and leaf.tries >= leaf.review_at and self._mend(path):
+        is_due = news or leaf.tries >= leaf.review_at
+        if self._beliefs.noisy and is_due and self._mend(path):
             return News.RESHAPED
         return news
 
@@ -170,9 +175,9 @@ class Tree:
     def _mend(self, path: list[Node]) -> bool:
         """Rebuild the highest node that has the credit, or the leaf. Say if the leaves differ."""
         node = next((node for node in path if node.credit >= node.size), path[-1])
-        shape = {(leaf.context, leaf.assigned) for leaf in node.leaves()}
+        shape = {(leaf.context, leaf.assigned, leaf.untested) for leaf in node.leaves()}
         self._grow(node, [record for leaf in node.leaves() for record in leaf.records])
-        return shape != {(leaf.context, leaf.assigned) for leaf in node.leaves()}
+        return shape != {(leaf.context, leaf.assigned, leaf.untested) for leaf in node.leaves()}
 
     def _grow(self, top: Node, records: list[Record]) -> None:
         beliefs = self._beliefs
@@ -184,7 +189,8 @@ class Tree:
             node.size = len(records)
             split = Split(records, node.asked, beliefs, explains_endings)
             if split.variable is None:
-                self._fill(node, records, split.assigned)
+                node.assigned, node.suspected = split.assigned, split.suspected
+                self._fill(node, records)
                 continue
             node.variable, node.mask = split.variable, beliefs.bits.masks[split.variable]
             branches: dict[int, list[Record]] = {}
@@ -196,13 +202,13 @@ class Tree:
             if not split.is_changed:
                 node.default = node.children[max(branches, key=lambda v: len(branches[v]))]
 
-    def _fill(self, leaf: Node, records: list[Record], assigned: int) -> None:
-        leaf.records, leaf.assigned = records, assigned
+    def _fill(self, leaf: Node, records: list[Record]) -> None:
+        leaf.records = records
         for record in records:
             leaf.tries += record.tries
             leaf.counter.add(record.state, record.tries or 1)
             for (successor, ended), tally in record.outcomes.items():
-                key = effect(record.state, successor, assigned), ended
+                key = effect(record.state, successor, leaf.assigned), ended
                 if key not in leaf.outcomes:
                     leaf.outcomes[key] = Tally()
                 leaf.outcomes[key].add(tally.reward, tally.count)
@@ -217,6 +223,7 @@ class Tree:
         elif leaf.tries < NOISY_TRIES * beliefs.quota:
             tested = 0
         else:
-            tested = leaf.counter.at_least(beliefs.quota)
+            tested = leaf.counter.at_least(beliefs.quota) & ~leaf.suspected
+            tested |= leaf.counter.at_least(SUSPECT_TRIES * beliefs.quota)
         leaf.untested = beliefs.bits.all ^ tested
         return leaf.untested != before
