@@ -161,8 +161,8 @@ class Explorer:
             done. With the model, it is all that lasts from one call of ``learn`` to the next.
     """
 
-    def __init__(self, model: Model, guide: Guide, random: np.random.Generator) -> None:
-        self._model, self._guide, self._random = model, guide, random
+    def __init__(self, model: Model, gamma: float, random: np.random.Generator) -> None:
+        self._model, self._gamma, self._random = model, gamma, random
         self.schedule = {"round": 0, "greedy": 0, "tested": 0}
         self.restart()
 
@@ -170,7 +170,7 @@ class Explorer:
         """Forget all searches and plans."""
         model = self._model
         self._tests, self._states, self._pairs = Tests(model), NewStates(model), Pairs(model)
-        self._revisions = model.revisions
+        self._guide, self._revisions = Guide(model, self._gamma), model.revisions
         self._policy: Any = None
         self._followed: Quest | None = None
 

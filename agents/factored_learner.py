@@ -2,7 +2,7 @@
 
 from array import array
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -71,32 +71,13 @@ class FactoredLearner(Learner):
         super().__init__(env, gamma=gamma, seed=seed, masks=masks)
         self._model = Model(self._variables.sizes, self._n_actions)
         self._guide = Guide(self._model, self.gamma)
-        self._explorer = Explorer(self._model, self._guide, self._random)
+        self._explorer = Explorer(self._model, self.gamma, self._random)
         self._next_action: int | None = None
         self._solved: Solved | None = None
         self._solved_at = -1
         # The history. The model is a function of it, and it is all that a file needs to hold.
         self._arrivals: dict[Arrival, int] = {}
         self._reached, self._actions, self._rewards = array("q"), array("q"), array("d")
-
-    def learn(self, total_timesteps: int | float, *, progress: bool = True) -> Self:
-        """Take more steps in the environment, beginning with a new episode.
-
-        The learner also ends an episode early when what it wants to try can be reached only from
-        the start. Give each call more steps than the longest trip that the world needs.
-
-        Args:
-            total_timesteps: How many, such as ``50_000`` or ``5e4``.
-            progress: Whether learning that lasts over two seconds shows a bar on standard error.
-
-        Returns:
-            The learner.
-
-        Raises:
-            ValueError: If a reward is not finite, or an observation is outside its space.
-        """
-        self._explorer.restart()
-        return super().learn(total_timesteps, progress=progress)
 
     def predict(
         self,
@@ -122,7 +103,7 @@ class FactoredLearner(Learner):
         before, solved = self._solved, self._current()
         given = observation, state if solved is before else None, episode_start
         codec = _Reordering(self._variables, solved.state, self._first_action)
-        return self._act(solved.plan.root, codec, given, solved.problem.can_follow)
+        return self._act(solved.plan.root, codec, given, solved.plan.problem.can_follow)
 
     def value(self, observation: Any) -> float:
         """Estimate the best expected discounted return from one observation.
@@ -159,6 +140,9 @@ class FactoredLearner(Learner):
                 self._forget_calls()
             self._solved, self._solved_at = solved, now
         return self._solved
+
+    def _start_learning(self) -> None:
+        self._explorer.restart()
 
     def _meet(self, observation: Any, legal: Legal | None) -> Arrival:
         key = self._variables.check(self._variables.key(observation))

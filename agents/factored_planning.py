@@ -1,5 +1,6 @@
 """The factored learner's two uses of the table-free planner: to act, and to reach far tests."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -53,7 +54,7 @@ class Solved:
             return transitions(state, action)
 
         key = model.bits.key(start)
-        self.problem = FactoredMDP(
+        problem = FactoredMDP(
             variables={name_of(i): model.bits.sizes[i] for i in order},
             n_actions=n_actions,
             transitions=counted,
@@ -61,8 +62,10 @@ class Solved:
             gamma=gamma,
         )
         self.plan: Any = None
-        with suppress(ValueError, ConvergenceError):
-            self.plan = factored.plan(self.problem, Request(progress=False))
+        self.is_finite = False
+        with suppress(ValueError, ConvergenceError), warnings.catch_warnings(action="ignore"):
+            self.plan = factored.plan(problem, Request(progress=False))
+            self.is_finite = self.plan.value(self.state(key)) > -np.inf
         self.is_too_large, most = self.calls > most, float("inf")
 
     def observation(self, key: Key) -> Any:
@@ -71,7 +74,7 @@ class Solved:
 
     def state(self, key: Key) -> Any:
         """The problem's state for the same."""
-        return self.problem.codec.state(self.observation(key))
+        return self.plan.problem.codec.state(self.observation(key))
 
 
 class Guide:
@@ -103,7 +106,7 @@ class Guide:
         model = self._model
         for gamma in dict.fromkeys([self._gamma, min(self._gamma, NEARLY_ONE)]):
             solved = Solved(model, transitions, (model.beliefs.order, len(model.trees), gamma), start)
-            if solved.plan is not None or solved.is_too_large:
+            if solved.is_finite or solved.is_too_large:
                 break
         return solved
 
@@ -150,7 +153,7 @@ class TestPlanner:
             solved = Solved(model, way, (first, way.n_actions, 1.0), origin)
             calls += solved.calls
             self.cost = calls // len(model.trees)
-            if solved.plan is not None:
+            if solved.is_finite:
                 return self._traced(way, solved, origin)
         return None
 
