@@ -7,36 +7,36 @@ actions, as a learner with a table would. That finds what no test shows, so it a
 """
 
 from abc import ABC, abstractmethod
-from math import inf
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
 from oomi_gym.agents.factored_model import Model
-from oomi_gym.agents.factored_planning import Guide, TestPlanner
+from oomi_gym.agents.factored_planning import Guide, RoutePlanner
 from oomi_gym.agents.factored_search import END, IsTarget, Leaves, Route, Search, nearest
 
-NEAR = 2000
-"""A search expands this many states, or as many as the last plan cost, before the planner is used."""
+NEAR, STATES_PER_LEAF = 1000, 4
+"""A search for a test expands about as many states as a plan would cost, before one is made."""
 
 ROUND_GROWTH, GREEDY_SHARE, SHORTEST_ROUND = 1.5, 0.25, 100
 """When the tests run out, a round begins, and lasts until the steps have grown by this factor. Its
 first part is greedy, and at its end a noisy world's quota is doubled."""
 
 STEPS_PER_TRY = 2
-"""Each known state and action is to be tried once for every so many steps taken for each of them."""
+"""The quota of single states is at most the steps taken for each known pair, divided by this."""
 
 PATIENCE = 1000
 """Tests are put off once none was done in the last half of all steps, and this many more."""
 
 
-class Quest(ABC):
+class Seeker(ABC):
     """Leads to the nearest state in which there is something of one kind to try."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
         self._route: Route = {}
         self._exhausted: set[int] = set()  # states that lead to nothing to try
+        self._starts_exhausted = 0  # so many of the first starts are among them
         self._reshapings = self._revisions = -1
 
     @abstractmethod
@@ -68,8 +68,11 @@ class Quest(ABC):
         """Whether something to try can be reached from a state in which an episode has begun."""
         self._refresh()
         self._route = {}
-        start = next((s for s in reversed(self.model.starts) if s not in self._exhausted), None)
-        return start is not None and self._find(start) is not None
+        for start in self.model.starts[self._starts_exhausted :]:
+            if start not in self._exhausted and self._find(start) is not None:
+                return True
+            self._starts_exhausted += 1
+        return False
 
     def follow(self, state: int, successor: int) -> None:
         """Hear of a step that the model has learnt from."""
@@ -79,15 +82,20 @@ class Quest(ABC):
         if self._route.get(successor) == END:
             self._route = {}
 
+    def drop_route(self) -> None:
+        """Search afresh at the next step."""
+        self._route = {}
+
     def reopen(self) -> None:
-        """Forget all searches."""
-        self._route, self._exhausted = {}, set()
+        """Forget from which states nothing could be reached."""
+        self._exhausted, self._starts_exhausted = set(), 0
 
     def _refresh(self) -> None:
         if self._revisions != self.model.revisions:
             self._route, self._revisions = {}, self.model.revisions
         if self._reshapings != self.model.reshapings:
-            self._exhausted, self._reshapings = set(), self.model.reshapings
+            self._reshapings = self.model.reshapings
+            self.reopen()
 
     def _find(self, state: int) -> Route | None:
         route = self._route  # after a slip, it is enough to get back to it
@@ -102,15 +110,15 @@ class Quest(ABC):
 
     def _search(self, state: int, is_target: IsTarget) -> Search:
         """It needs no budget where it stops at the edge of what has been tried."""
-        return nearest(self.model, state, is_target, self._exhausted, inf)
+        return nearest(self.model, state, is_target, avoided=self._exhausted)
 
 
-class Tests(Quest):
+class Tests(Seeker):
     """Leads to tests: by search if one is near, and by the table-free planner if not."""
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
-        self._planner = TestPlanner(model)
+        self._planner = RoutePlanner(model)
 
     def to_try(self, state: int, leaves: Leaves) -> list[int]:
         return [a for a, leaf in enumerate(leaves) if leaf is None or state & leaf.untested]
@@ -123,14 +131,16 @@ class Tests(Quest):
         return ending is not None and state & ending.untested != 0
 
     def _search(self, state: int, is_target: IsTarget) -> Search:
-        budget = max(NEAR, self._planner.cost)
-        search = nearest(self.model, state, is_target, self._exhausted, budget)
-        if search.route is None and not search.is_complete:
-            return search._replace(route=self._planner.route(state))
-        return search
+        model = self.model
+        if self._planner.rules_out(state):
+            return Search(None, [state])
+        search = nearest(model, state, is_target, budget=NEAR)
+        if search.is_cut_short and (budget := STATES_PER_LEAF * len(model.leaves())) > NEAR:
+            search = nearest(model, state, is_target, budget=budget)
+        return search._replace(route=self._planner.route(state)) if search.is_cut_short else search
 
 
-class NewStates(Quest):
+class NewStates(Seeker):
     """Leads to states not yet visited, which is the quickest way to find a hidden goal."""
 
     def to_try(self, state: int, leaves: Leaves) -> list[int]:
@@ -140,10 +150,17 @@ class NewStates(Quest):
         return state not in self.model.arrivals.records
 
 
-class Pairs(Quest):
+class Pairs(Seeker):
     """Leads to actions that have had fewer tries in some one state than the quota."""
 
     quota = 1
+
+    def keep_up(self, steps: int) -> None:
+        """Let the quota grow with the steps taken, so that no wrong estimate lasts."""
+        share = max(1, steps // (STEPS_PER_TRY * max(self.model.n_records, 1)))
+        if (quota := 1 << share.bit_length() - 1) > self.quota:
+            self.reopen()
+        self.quota = quota
 
     def to_try(self, state: int, leaves: Leaves) -> list[int]:
         records = (tree.records.get(state) for tree in self.model.trees) if leaves else ()
@@ -164,20 +181,20 @@ class Explorer:
     def __init__(self, model: Model, gamma: float, random: np.random.Generator) -> None:
         self._model, self._gamma, self._random = model, gamma, random
         self.schedule = {"round": 0, "greedy": 0, "tested": 0}
+        self._tests, self._states, self._pairs = Tests(model), NewStates(model), Pairs(model)
         self.restart()
 
     def restart(self) -> None:
-        """Forget all searches and plans."""
-        model = self._model
-        self._tests, self._states, self._pairs = Tests(model), NewStates(model), Pairs(model)
-        self._guide, self._revisions = Guide(model, self._gamma), model.revisions
-        self._policy: Any = None
-        self._followed: Quest | None = None
+        """Drop the routes and the greedy plan, which a saved learner does not keep."""
+        for seeker in (self._tests, self._states, self._pairs):
+            seeker.drop_route()
+        self._guide, self._revisions = Guide(self._model, self._gamma), self._model.revisions
+        self._policy: Callable[[int], int] | None = None
 
     def follow(self, state: int, successor: int, steps: int) -> None:
         """Hear of a step that the model has learnt from."""
-        for quest in (self._tests, self._states, self._pairs):
-            quest.follow(state, successor)
+        for seeker in (self._tests, self._states, self._pairs):
+            seeker.follow(state, successor)
         if self._revisions != self._model.revisions:
             self._revisions, self.schedule["tested"] = self._model.revisions, steps
 
@@ -201,14 +218,11 @@ class Explorer:
             if may_reset and model.has_aim:
                 return None
         if not model.has_aim or steps >= schedule["greedy"]:
-            quota = max(1, steps // (STEPS_PER_TRY * max(model.n_records, 1)))
-            if quota > self._pairs.quota or 2 * quota < self._pairs.quota:
-                self._pairs.quota = quota
-                self._pairs.reopen()
-            for quest in [self._pairs] if model.has_aim else [self._states, self._pairs]:
-                if actions := quest.actions(state):
+            self._pairs.keep_up(steps)
+            for seeker in [self._pairs] if model.has_aim else [self._states, self._pairs]:
+                if actions := seeker.actions(state):
                     return self._any(actions)
-                if may_reset and quest.is_open_at_a_start():
+                if may_reset and seeker.is_open_at_a_start():
                     return None
         if self._policy is None:
             self._policy = self._guide.policy()

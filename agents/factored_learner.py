@@ -11,10 +11,10 @@ from oomi_gym.agents.factored_exploration import Explorer
 from oomi_gym.agents.factored_model import Model
 from oomi_gym.agents.factored_planning import Guide, Solved
 from oomi_gym.agents.learning import Learner, Transition
-from oomi_gym.envs.masks import Legal
 from oomi_gym.agents.spaces import Key, Variables
 from oomi_gym.core.checks import whole_number
 from oomi_gym.core.protocols import Option
+from oomi_gym.envs.masks import Legal
 from oomi_gym.execution.actor import State
 from oomi_gym.execution.executor import Translated
 from oomi_gym.io.archive import Archive, require
@@ -217,7 +217,7 @@ class FactoredLearner(Learner):
 
 
 class _Reordering:
-    """Translates the environment's observations for a plan, whose variables are in its own order."""
+    """Translates observations for a plan, which has the variables in an order of its own."""
 
     def __init__(self, variables: Variables, convert: Any, first_action: int) -> None:
         self._variables, self._convert, self._first_action = variables, convert, first_action

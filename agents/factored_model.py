@@ -1,4 +1,4 @@
-"""The factored learner's model of the world: a decision tree for each action, and one for endings."""
+"""The factored learner's model: a decision tree for each action, and one for endings."""
 
 from collections.abc import Sequence
 
@@ -18,7 +18,7 @@ class Model:
         beliefs: What is assumed about the world.
         trees: By action.
         arrivals: The tree of endings by the state reached. Its records are the states visited.
-        starts: The states in which episodes began, the latest last.
+        starts: The states in which episodes began.
         ending_rewards: By the state in which an episode ended.
         values_seen: The bits of all states visited.
         lowest_reward: Of all steps that did not end an episode, or 0 if that is lower.
@@ -34,7 +34,8 @@ class Model:
         self.beliefs = Beliefs(self.bits, list(range(len(sizes))))
         self.trees = [Tree(self.beliefs) for _ in range(n_actions)]
         self.arrivals = Tree(Beliefs(self.bits, self.beliefs.order), of_arrivals=True)
-        self.starts: dict[int, None] = {}
+        self.starts: list[int] = []
+        self._starts: set[int] = set()
         self.ending_rewards: dict[int, Tally] = {}
         self.values_seen = self.reshapings = self.revisions = 0
         self.lowest_reward, self.has_aim = 0.0, False
@@ -48,10 +49,15 @@ class Model:
         """How many pairs of a state and an action are known."""
         return sum([len(tree.records) for tree in self.trees])
 
+    def leaves(self) -> list[Node]:
+        """The leaves of all actions' trees."""
+        return [leaf for tree in self.trees for leaf in tree.root.leaves()]
+
     def start(self, state: int, legal: Legal) -> None:
         """Learn that an episode began here, with these actions allowed."""
-        self.starts.pop(state, None)
-        self.starts[state] = None
+        if state not in self._starts:
+            self._starts.add(state)
+            self.starts.append(state)
         self._arrive(state, legal)
 
     def step(

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -31,9 +31,18 @@ Transitions = Callable[[Mapping[str, int], int], Outcomes]
 class Solved:
     """A plan for a problem whose variables are those of the model, in another order.
 
+    Args:
+        shape: The order of the variables, the number of actions, and the discount.
+        starts: The states that the plan is for. It takes in others when it is asked about them.
+
     Attributes:
         calls: How often the planner has called ``transitions``.
-        plan: None if the problem has no finite values, or took too many calls.
+        is_finite: Whether the first start's value is.
+
+    Raises:
+        TooLargeError: If planning takes too many calls.
+        ValueError: If values are unbounded.
+        ConvergenceError: If the planner reached no answer.
     """
 
     def __init__(
@@ -41,38 +50,36 @@ class Solved:
         model: Model,
         transitions: Transitions,
         shape: tuple[Sequence[int], int, float],
-        start: int,
+        starts: Sequence[int],
     ) -> None:
         order, n_actions, gamma = shape
-        self._order, self.calls, self.is_too_large = list(order), 0, False
+        self._order, self.calls = list(order), 0
         most: float = LEAST_CALLS + CALLS_PER_RECORD * model.n_records
 
         def counted(state: Mapping[str, int], action: int) -> Outcomes:
             self.calls += 1
             if self.calls > most:
-                raise TooLargeError("the model has too few useful levels")
+                raise TooLargeError("the learnt model has too few useful levels to plan with")
             return transitions(state, action)
 
-        key = model.bits.key(start)
+        keys = [model.bits.key(start) for start in starts]
         problem = FactoredMDP(
             variables={name_of(i): model.bits.sizes[i] for i in order},
             n_actions=n_actions,
             transitions=counted,
-            start={name_of(i): key[i] for i in order},
+            start={name_of(i): keys[0][i] for i in order},
             gamma=gamma,
         )
-        self.plan: Any = None
-        self.is_finite = False
-        with suppress(ValueError, ConvergenceError), warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="ignore"):  # they are about the model, not the world
             self.plan = factored.plan(problem, Request(progress=False))
-            self.is_finite = self.plan.value(self.state(key)) > -np.inf
-        self.is_too_large, most = self.calls > most, float("inf")
+        self.is_finite = self.plan.value(self.state(keys[0])) > -inf
+        most = inf
 
     def observation(self, key: Key) -> Any:
         """The problem's observation for these values of the model's variables."""
         return np.array([key[i] for i in self._order])
 
-    def state(self, key: Key) -> Any:
+    def state(self, key: Key) -> int:
         """The problem's state for the same."""
         return self.plan.problem.codec.state(self.observation(key))
 
@@ -87,14 +94,12 @@ class Guide:
 
     def solved(self) -> Solved:
         """The plan for all that the model has seen."""
-        model = self._model
-        estimate, start = Estimate.of(model), next(iter(model.starts), model.bits.first_state)
-        posed = estimate, list(model.beliefs.order), start
-        if posed != self._posed:
-            solved = self._solve(estimate, start)
-            self._posed, self._solved = posed, solved
-            if solved.is_too_large:
-                self._posed, self._solved = None, self._solve(_within_visited(model, estimate), start)
+        model, estimate = self._model, Estimate.of(self._model)
+        if (posed := (estimate, list(model.beliefs.order))) != self._posed:
+            try:
+                self._posed, self._solved = posed, self._solve(estimate)
+            except TooLargeError:
+                self._posed, self._solved = None, self._solve(_within_visited(model, estimate))
         return self._solved
 
     def policy(self) -> Callable[[int], int]:
@@ -102,13 +107,20 @@ class Guide:
         solved, bits = self.solved(), self._model.bits
         return lambda state: advance(solved.plan.root, [], solved.state(bits.key(state)))[0]
 
-    def _solve(self, transitions: Transitions, start: int) -> Solved:
+    def _solve(self, transitions: Transitions) -> Solved:
         model = self._model
-        for gamma in dict.fromkeys([self._gamma, min(self._gamma, NEARLY_ONE)]):
-            solved = Solved(model, transitions, (model.beliefs.order, len(model.trees), gamma), start)
-            if solved.is_finite or solved.is_too_large:
-                break
-        return solved
+        shape, starts = (model.beliefs.order, len(model.trees)), [*model.starts]
+        starts = starts or [model.bits.first_state]
+        if self._gamma > NEARLY_ONE:
+            try:
+                solved = Solved(model, transitions, (*shape, self._gamma), starts)
+                if solved.is_finite:
+                    return solved
+            except TooLargeError:
+                raise
+            except (ValueError, ConvergenceError):
+                pass
+        return Solved(model, transitions, (*shape, min(self._gamma, NEARLY_ONE)), starts)
 
 
 def _within_visited(model: Model, estimate: Estimate) -> Transitions:
@@ -128,33 +140,44 @@ def _within_visited(model: Model, estimate: Estimate) -> Transitions:
     return transitions
 
 
-class TestPlanner:
-    """Finds the way to tests that are too far for a search.
-
-    Attributes:
-        cost: The states that a search could expand for the work of the last route.
-    """
+class RoutePlanner:
+    """Finds the way to tests that are too far for a search."""
 
     def __init__(self, model: Model) -> None:
-        self._model, self.cost = model, 0
+        self._model = model
+        self._failed: list[Solved] = []  # the plans of the last call, if it found no test
+        self._failed_at = self._refused_at = -1
+
+    def rules_out(self, origin: int) -> bool:
+        """Whether the plans already made show that no test can be reached from here."""
+        if self._failed_at != self._model.revisions:
+            return False
+        key = self._model.bits.key(origin)
+        return all(solved.plan.value(solved.state(key)) == -inf for solved in self._failed)
 
     def route(self, origin: int) -> Route | None:
         """The way, or its first part, to the nearest test under the fastest variable with any."""
-        model, untested, calls = self._model, 0, 0
-        for tree in [*model.trees, model.arrivals]:
-            for leaf in tree.root.leaves():
-                if tree is not model.arrivals or (0, True) in leaf.outcomes:
-                    untested |= leaf.untested & ~leaf.asked & model.values_seen
+        model, untested, failed = self._model, 0, []
+        if self._refused_at == model.reshapings:
+            return None
+        endings = [leaf for leaf in model.arrivals.root.leaves() if (0, True) in leaf.outcomes]
+        for leaf in model.leaves() + endings:
+            untested |= leaf.untested & ~leaf.asked & model.values_seen
         order = model.beliefs.order
         # Any of these plans also leads to the values that have no leaf, so one is always made.
         for variable in [i for i in order if untested & model.bits.masks[i]] or order[:1]:
             way = WayToTests(model, variable)
             first = [variable, *(i for i in order if i != variable)]
-            solved = Solved(model, way, (first, way.n_actions, 1.0), origin)
-            calls += solved.calls
-            self.cost = calls // len(model.trees)
+            try:
+                solved = Solved(model, way, (first, way.n_actions, 1.0), [origin])
+            except (TooLargeError, ConvergenceError):
+                # Until the model changes, far tests are left to the tries of single states.
+                self._refused_at = model.reshapings
+                return None
             if solved.is_finite:
                 return self._traced(way, solved, origin)
+            failed.append(solved)
+        self._failed, self._failed_at = failed, model.revisions
         return None
 
     def _traced(self, way: WayToTests, solved: Solved, origin: int) -> Route:

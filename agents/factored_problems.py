@@ -26,14 +26,15 @@ class Question(NamedTuple):
     """A copy of a node that is no leaf. ``default`` is the value that stands in for unseen ones."""
 
     name: str
-    children: dict[int, Any]
+    children: dict[int | None, Any]
     default: int | None
 
 
 def _copied(model: Model, node: Node, of_leaf: Callable[[Node], Any], defaults: bool) -> Any:
     if not node.mask:
         return of_leaf(node)
-    children, default = {}, None
+    children: dict[int | None, Any] = {}
+    default = None
     for bit, child in node.children.items():
         _, value = next(model.bits.values(bit))
         children[value] = _copied(model, child, of_leaf, defaults)
@@ -79,8 +80,8 @@ class Prediction(NamedTuple):
 class Estimate:
     """The world as the model has it. Two are equal if they predict alike.
 
-    An action that is forbidden, or about which nothing is known, stays put and pays less than any
-    other. With ``within``, so does one that would leave those states.
+    An action about which nothing is known stays put and pays the lowest reward. One that the
+    action mask forbids pays less still.
     """
 
     trees: list[Any]
@@ -93,13 +94,18 @@ class Estimate:
         """The estimate from all that the model has seen."""
         ends_on_arrival = model.beliefs.ends_on_arrival
 
-        def predictions(leaf: Node) -> list[Prediction]:
+        def predictions(leaf: Node) -> list[Prediction] | None:
+            if not leaf.records:
+                return None
             merged: dict[Any, Prediction] = {}
             for (written, ended), tally in leaf.outcomes.items():
                 key = written if ends_on_arrival else (written, ended)
+                paid = tally.reward
                 old = merged.get(key) or Prediction(0.0, _changes(model, written), None, None)
                 new = old._replace(chance=old.chance + tally.count / leaf.tries)
-                merged[key] = new._replace(**{"ending_reward" if ended else "reward": tally.reward})
+                merged[key] = (
+                    new._replace(ending_reward=paid) if ended else new._replace(reward=paid)
+                )
             return list(merged.values())
 
         def ending_reward(leaf: Node) -> float:
@@ -109,18 +115,14 @@ class Estimate:
         trees = [_copied(model, tree.root, predictions, defaults=True) for tree in model.trees]
         return cls(trees, _endings(model, ending_reward), ends_on_arrival, model.lowest_reward)
 
-    @property
-    def n_actions(self) -> int:
-        """How many actions there are."""
-        return len(self.trees)
-
-    def unknown(self) -> Outcomes:
-        """What stands in for an action that is forbidden or untried."""
-        return [(1.0, {}, 2 * self.lowest_reward, False)]
-
     def __call__(self, state: Mapping[str, int], action: int) -> Outcomes:
+        if not (predictions := _answer(self.trees[action], state, {})):
+            is_forbidden = predictions is not None
+            return [
+                (1.0, {}, 2 * self.lowest_reward - 1 if is_forbidden else self.lowest_reward, False)
+            ]
         outcomes: Outcomes = []
-        for chance, changes, reward, last in _answer(self.trees[action], state, {}) or ():
+        for chance, changes, reward, last in predictions:
             if self.ends_on_arrival:
                 usual = _answer(self.endings, state, changes) if changes else None
                 last = usual if usual is None or last is None else last
@@ -129,7 +131,7 @@ class Estimate:
             else:
                 paid = self.lowest_reward if reward is None else reward
                 outcomes.append((chance, changes, paid, False))
-        return outcomes or self.unknown()
+        return outcomes
 
 
 class WayToTests:

@@ -28,12 +28,12 @@ class Search(NamedTuple):
     Attributes:
         route: None if it reached no target.
         states: Those that it met.
-        is_complete: Whether it ran out of states, and not out of budget.
+        is_cut_short: Whether it ran out of budget.
     """
 
     route: Route | None
     states: Iterable[int] = ()
-    is_complete: bool = False
+    is_cut_short: bool = False
 
 
 def price(leaf: Node) -> float:
@@ -45,7 +45,12 @@ def price(leaf: Node) -> float:
 
 
 def nearest(
-    model: Model, origin: int, is_target: IsTarget, avoided: Container[int], budget: float = inf
+    model: Model,
+    origin: int,
+    is_target: IsTarget,
+    *,
+    avoided: Container[int] = (),
+    budget: float = inf,
 ) -> Search:
     """Dijkstra's search, as if outcomes could be chosen: one of chance p costs 1 / p steps.
 
@@ -85,4 +90,4 @@ def nearest(
                 if (total < known[0]) if known else (successor not in avoided):
                     best[successor], pushed = (total, state, action), pushed + 1
                     heappush(queue, (total, pushed, successor))
-    return Search(None, best, is_complete=not queue)
+    return Search(None, best, is_cut_short=bool(queue))

@@ -22,7 +22,7 @@ FALSE_SPLIT = 1e-3
 """About the chance that one look at a noisy leaf splits it for nothing."""
 
 SUSPICION = 3.0
-"""A variable is suspected of mattering if the evidence is this many to one, and too weak to split."""
+"""A variable is suspected of mattering if the evidence for that is this many to one."""
 
 PRIOR_TRIES = 2.0
 """The weight, in tries, of the prior belief that a branch has its parent's chances."""
@@ -182,7 +182,9 @@ class Split:
         groupings = [_numbered([state & mask for state in states]) for mask in masks]
         if kinds.any():
             evidence = [_log_bayes_factor(g, kinds, counts) for g in groupings]
-            self.suspected = sum(masks[i] for i, e in enumerate(evidence[:-1]) if e > log(SUSPICION))
+            self.suspected = sum(
+                masks[i] for i, e in enumerate(evidence[:-1]) if e > log(SUSPICION)
+            )
             yield self._clearest(evidence)
         if "reward" in noisy:
             rewards = np.array([tally.reward for tally in tallies])

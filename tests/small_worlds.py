@@ -12,6 +12,7 @@ class World(gym.Env):
         self.action_space = gym.spaces.Discrete(n_actions)
         self.rule, self.starts, self.gamma = rule, starts, gamma
         self.limit, self.reward_noise = limit, reward_noise
+        self.is_noisy = len(rule(starts[0], n_actions - 1)) > 1
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
@@ -44,7 +45,9 @@ class World(gym.Env):
         best = own = np.zeros(len(states))
 
         def backed_up(values):
-            return np.bincount(pairs, rewards + self.gamma * chances * values[targets]).reshape(-1, m)
+            return np.bincount(pairs, rewards + self.gamma * chances * values[targets]).reshape(
+                -1, m
+            )
 
         for _ in range(500):
             best, own = backed_up(best).max(axis=1), backed_up(own)[range(len(states)), policy]
