@@ -19,6 +19,9 @@ from oomi_gym.execution.actor import State
 from oomi_gym.execution.executor import Translated
 from oomi_gym.io.archive import Archive, require
 
+ACTING_EFFORT = 10
+"""A plan that the user asks for may cost this many times one that only guides the learning."""
+
 RESET = -1
 """In the history, the action by which an episode began."""
 
@@ -70,7 +73,7 @@ class FactoredLearner(Learner):
     ) -> None:
         super().__init__(env, gamma=gamma, seed=seed, masks=masks)
         self._model = Model(self._variables.sizes, self._n_actions)
-        self._guide = Guide(self._model, self.gamma)
+        self._guide = Guide(self._model, self.gamma, ACTING_EFFORT)
         self._explorer = Explorer(self._model, self.gamma, self._random)
         self._next_action: int | None = None
         self._solved: Solved | None = None

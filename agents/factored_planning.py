@@ -8,7 +8,15 @@ from typing import Any
 import numpy as np
 
 from oomi_gym.agents.factored_model import Model
-from oomi_gym.agents.factored_problems import Estimate, Outcomes, WayToTests, name_of
+from oomi_gym.agents.factored_problems import (
+    Estimate,
+    Outcomes,
+    Posed,
+    WayToTests,
+    in_order,
+    name_of,
+    on_visited_states,
+)
 from oomi_gym.agents.factored_search import END, Route
 from oomi_gym.agents.spaces import Key
 from oomi_gym.core.protocols import Option, Request
@@ -20,64 +28,52 @@ from oomi_gym.problems.factored import FactoredMDP
 NEARLY_ONE = 1 - 1e-6
 """Stands in for γ = 1 while the model, unlike the world, has no finite values."""
 
-LEAST_CALLS, CALLS_PER_RECORD = 100_000, 10
-"""A plan is given up after this many calls of ``transitions``, and more as more is known."""
+LEAST_CALLS, CALLS_PER_RECORD, GIB_PER_CALL = 100_000, 10, 1e-6
+"""A plan is given up after so many calls of ``transitions``, or once it holds so much memory."""
 
 LONGEST_ROUTE = 4000
 
-Transitions = Callable[[Mapping[str, int], int], Outcomes]
-
 
 class Solved:
-    """A plan for a problem whose variables are those of the model, in another order.
+    """A plan for a problem that was made from the model.
 
     Args:
-        shape: The order of the variables, the number of actions, and the discount.
         starts: The states that the plan is for. It takes in others when it is asked about them.
+        effort: Multiplies the limits on planning.
 
     Attributes:
-        calls: How often the planner has called ``transitions``.
         is_finite: Whether the first start's value is.
 
     Raises:
-        TooLargeError: If planning takes too many calls.
+        TooLargeError: If planning passes a limit.
         ValueError: If values are unbounded.
         ConvergenceError: If the planner reached no answer.
     """
 
     def __init__(
-        self,
-        model: Model,
-        transitions: Transitions,
-        shape: tuple[Sequence[int], int, float],
-        starts: Sequence[int],
+        self, model: Model, posed: Posed, gamma: float, starts: Sequence[int], effort: int = 1
     ) -> None:
-        order, n_actions, gamma = shape
-        self._order, self.calls = list(order), 0
-        most: float = LEAST_CALLS + CALLS_PER_RECORD * model.n_records
+        self._values = posed.values
+        calls_left: float = effort * (LEAST_CALLS + CALLS_PER_RECORD * model.n_records)
+        request = Request(memory_limit=GIB_PER_CALL * calls_left, progress=False)
 
         def counted(state: Mapping[str, int], action: int) -> Outcomes:
-            self.calls += 1
-            if self.calls > most:
+            nonlocal calls_left
+            if (calls_left := calls_left - 1) < 0:
                 raise TooLargeError("the learnt model has too few useful levels to plan with")
-            return transitions(state, action)
+            return posed.transitions(state, action)
 
         keys = [model.bits.key(start) for start in starts]
-        problem = FactoredMDP(
-            variables={name_of(i): model.bits.sizes[i] for i in order},
-            n_actions=n_actions,
-            transitions=counted,
-            start={name_of(i): keys[0][i] for i in order},
-            gamma=gamma,
-        )
+        start = dict(zip(posed.variables, posed.values(keys[0]), strict=True))
+        problem = FactoredMDP(posed.variables, posed.n_actions, counted, start, gamma=gamma)
         with warnings.catch_warnings(action="ignore"):  # they are about the model, not the world
-            self.plan = factored.plan(problem, Request(progress=False))
+            self.plan = factored.plan(problem, request)
         self.is_finite = self.plan.value(self.state(keys[0])) > -inf
-        most = inf
+        calls_left = inf
 
     def observation(self, key: Key) -> Any:
         """The problem's observation for these values of the model's variables."""
-        return np.array([key[i] for i in self._order])
+        return np.array(self._values(key))
 
     def state(self, key: Key) -> int:
         """The problem's state for the same."""
@@ -85,10 +81,14 @@ class Solved:
 
 
 class Guide:
-    """Plans for the world as the model has it, and again only if the model predicts otherwise."""
+    """Plans for the world as the model has it, and again only if the model predicts otherwise.
 
-    def __init__(self, model: Model, gamma: float) -> None:
-        self._model, self._gamma = model, gamma
+    Args:
+        effort: Multiplies the limits on planning. Past them, it plans on the states visited.
+    """
+
+    def __init__(self, model: Model, gamma: float, effort: int = 1) -> None:
+        self._model, self._gamma, self._effort = model, gamma, effort
         self._posed: Any = None
         self._solved: Any = None
 
@@ -97,9 +97,10 @@ class Guide:
         model, estimate = self._model, Estimate.of(self._model)
         if (posed := (estimate, list(model.beliefs.order))) != self._posed:
             try:
-                self._posed, self._solved = posed, self._solve(estimate)
+                whole = in_order(model, model.beliefs.order, len(model.trees), estimate)
+                self._posed, self._solved = posed, self._solve(whole)
             except TooLargeError:
-                self._posed, self._solved = None, self._solve(_within_visited(model, estimate))
+                self._posed, self._solved = None, self._solve(on_visited_states(model, estimate))
         return self._solved
 
     def policy(self) -> Callable[[int], int]:
@@ -107,37 +108,18 @@ class Guide:
         solved, bits = self.solved(), self._model.bits
         return lambda state: advance(solved.plan.root, [], solved.state(bits.key(state)))[0]
 
-    def _solve(self, transitions: Transitions) -> Solved:
-        model = self._model
-        shape, starts = (model.beliefs.order, len(model.trees)), [*model.starts]
-        starts = starts or [model.bits.first_state]
+    def _solve(self, posed: Posed) -> Solved:
+        model, effort = self._model, self._effort
+        starts = model.starts or [model.bits.first_state]
         if self._gamma > NEARLY_ONE:
             try:
-                solved = Solved(model, transitions, (*shape, self._gamma), starts)
-                if solved.is_finite:
+                if (solved := Solved(model, posed, self._gamma, starts, effort)).is_finite:
                     return solved
             except TooLargeError:
                 raise
             except (ValueError, ConvergenceError):
                 pass
-        return Solved(model, transitions, (*shape, min(self._gamma, NEARLY_ONE)), starts)
-
-
-def _within_visited(model: Model, estimate: Estimate) -> Transitions:
-    """The estimate, but that an outcome which would leave the visited states stays put."""
-    visited, bits = frozenset(model.arrivals.records), model.bits
-    names = [name_of(i) for i in range(len(bits.sizes))]
-
-    def transitions(state: Mapping[str, int], action: int) -> Outcomes:
-        values = {name: state[name] for name in names}
-        return [
-            (chance, changes, reward, ended)
-            if ended or bits.state(tuple((values | changes).values())) in visited
-            else (chance, {}, estimate.lowest_reward, False)
-            for chance, changes, reward, ended in estimate(state, action)
-        ]
-
-    return transitions
+        return Solved(model, posed, min(self._gamma, NEARLY_ONE), starts, effort)
 
 
 class RoutePlanner:
@@ -169,7 +151,7 @@ class RoutePlanner:
             way = WayToTests(model, variable)
             first = [variable, *(i for i in order if i != variable)]
             try:
-                solved = Solved(model, way, (first, way.n_actions, 1.0), [origin])
+                solved = Solved(model, in_order(model, first, way.n_actions, way), 1.0, [origin])
             except (TooLargeError, ConvergenceError):
                 # Until the model changes, far tests are left to the tries of single states.
                 self._refused_at = model.reshapings

@@ -5,21 +5,64 @@ of the trees as they were. Walking a copy reads only the variables on the way to
 how the planner finds what each option may ignore.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from oomi_gym.agents.factored_model import Model
 from oomi_gym.agents.factored_search import price
 from oomi_gym.agents.factored_trees import Node
+from oomi_gym.agents.spaces import Key
 
 Changes = dict[str, int]
 Outcomes = list[tuple[float, Changes, float, bool]]
+Transitions = Callable[[Mapping[str, int], int], Outcomes]
 
 
 def name_of(variable: int) -> str:
     """What plans and their options call the variable at this place in the observation."""
     return f"x{variable}"
+
+
+class Posed(NamedTuple):
+    """The parts of a ``FactoredMDP``. ``values`` gives its variables' values from the model's."""
+
+    variables: dict[str, int]
+    values: Callable[[Key], list[int]]
+    n_actions: int
+    transitions: Transitions
+
+
+def in_order(model: Model, order: Sequence[int], n_actions: int, transitions: Transitions) -> Posed:
+    """A problem over the model's own variables, in this order."""
+    order = list(order)
+    variables = {name_of(i): model.bits.sizes[i] for i in order}
+    return Posed(variables, lambda key: [key[i] for i in order], n_actions, transitions)
+
+
+def on_visited_states(model: Model, estimate: "Estimate") -> Posed:
+    """The estimate over one variable: the number of a visited state, or 0 for any other state.
+
+    Nothing is known in state 0, and an outcome that would lead there stays put.
+    """
+    keys = [model.bits.key(state) for state in model.arrivals.records]
+    numbers = {key: number for number, key in enumerate(keys, 1)}
+    names, stay = [name_of(i) for i in range(len(model.bits.sizes))], estimate.lowest_reward
+
+    def transitions(state: Mapping[str, int], action: int) -> Outcomes:
+        if not state["visited"]:
+            return [(1.0, {}, stay, False)]
+        values = dict(zip(names, keys[state["visited"] - 1], strict=True))
+        outcomes: Outcomes = []
+        for chance, changes, reward, ended in estimate(values, action):
+            if number := numbers.get(tuple((values | changes).values())):
+                outcomes.append((chance, {"visited": number}, reward, ended))
+            else:
+                outcomes.append((chance, {}, stay, False))
+        return outcomes
+
+    variables = {"visited": len(keys) + 1}
+    return Posed(variables, lambda key: [numbers.get(key, 0)], len(model.trees), transitions)
 
 
 class Question(NamedTuple):

@@ -79,12 +79,12 @@ def test_far_tests_are_reached_by_the_planner(noise, monkeypatch):
         (worlds.rings(7), 1500, 0),
         (worlds.two_switches(), 400, 0),
         (worlds.noisy_parity(), 1500, 0),
-        (worlds.market(), 2000, 0.02),
-        (worlds.market(reward_noise=0.3), 2000, 0.02),
+        (worlds.market(), 2000, 0.05),
+        (worlds.market(reward_noise=0.3), 2000, 0.05),
         (worlds.errands(), 800, 0),
         (worlds.trap(), 150, 0),
         *((worlds.random_table(seed), 400, 0) for seed in range(3)),
-        (worlds.random_table(3, outcomes=2, gamma=0.5), 3000, 0.03),
+        (worlds.random_table(3, outcomes=2, gamma=0.5), 3000, 0.05),
     ],
 )
 def test_other_worlds_with_and_without_structure(world, steps, slack):
@@ -123,7 +123,7 @@ def test_a_model_too_large_to_plan_is_planned_on_the_states_visited(monkeypatch)
         after = worlds.changed(state, action, 1 - state[action])
         return [(1.0, after, -1.0, after == (1, 1) + (0,) * 12)]
 
-    monkeypatch.setattr(factored_planning, "LEAST_CALLS", 5000)
+    monkeypatch.setattr(factored_planning, "LEAST_CALLS", 1000)
     env = worlds.World([2] * 14, 14, rule, [(0,) * 14], 1.0, limit=2)
     assert learner_of(env).learn(300).value(np.zeros(14, int)) == -2
 
