@@ -121,9 +121,12 @@ class NetworkOverOptions(MaskablePPONetwork):
     """MaskablePPO that chooses among options, and acts on the primitive environment."""
 
     def __init__(self, make_env: MakeEnv, options: Any, *, gamma: float, **settings: Any):
+        startable: dict[bytes, Any] = {}  # planned options depend on the observation alone
+
         def over_options() -> gym.Env[Any, Any]:
             wrapped = OptionsAsActions(make_env(), options, gamma=gamma)
             self._menu, self._view = wrapped.menu, envs.factored(wrapped)
+            self._menu.remembered = startable
             return self._view
 
         super().__init__(over_options, gamma=gamma, **settings)

@@ -17,6 +17,9 @@ class Menu:
     Args:
         actions: The environment's action space.
         source: An agent that has ``options``, or a list or a mapping of options.
+
+    Attributes:
+        remembered: Set it to a dictionary, and options are asked only once about an observation.
     """
 
     def __init__(self, actions: gym.Space[Any], source: Any) -> None:
@@ -34,10 +37,15 @@ class Menu:
         self.n_primitives, first = int(actions.n), int(actions.start)
         primitives = [Primitive(f"action {a}", a) for a in range(first, first + self.n_primitives)]
         self.options: list[Option] = [*primitives, *options]
+        self.remembered: dict[bytes, NDArray[np.bool_]] | None = None
 
     def mask(self, observation: Any, legal: Any = None) -> NDArray[np.bool_]:
         """Which choices are open: the ``legal`` actions, and the options that may start."""
-        mask = np.array([option.may_start(observation) for option in self.options], dtype=bool)
+        known = {} if self.remembered is None else self.remembered
+        key = b"" if self.remembered is None else np.asarray(observation).tobytes()
+        if key not in known:
+            known[key] = np.array([one.may_start(observation) for one in self.options], dtype=bool)
+        mask = known[key].copy()
         if legal is not None:
             mask[: self.n_primitives] = legal
         return mask

@@ -28,6 +28,9 @@ from oomi_gym.rollouts import Evaluation, episode_seeds
 CURVE_EPISODES, SAMPLED_CURVE_EPISODES = 10, 3
 """The most episodes for a point of the curve before the last: greedy ones, and sampled ones."""
 
+LONG_EPISODE = 1000
+"""Where greedy episodes are longer, such a point has only one sampled episode."""
+
 SEED_SPACING = 1_000_000
 """Seed k is evaluated from seed (k + 1) × this, whichever the agent."""
 
@@ -131,7 +134,7 @@ class _Run(ExitStack):
         if hasattr(agent, "learn"):
             with suppress(BudgetSpent):
                 agent.learn(job.steps, **{"progress": False} if isinstance(agent, Learner) else {})
-        self._measure(job.episodes, job.episodes)
+        self._measure(is_last=True)
         return self._points
 
     def build(self, build: Callable[..., Any]) -> Any:
@@ -161,21 +164,21 @@ class _Run(ExitStack):
 
     def _pause(self) -> None:
         if self.agent is not None:
-            is_tenth = self._meter.steps in tenths(self.job.steps)
-            self._measure(CURVE_EPISODES, SAMPLED_CURVE_EPISODES if is_tenth else 0)
+            self._measure(is_last=False)
 
-    def _measure(self, greedy: int, sampled: int) -> None:
-        """Add a point, from at most these numbers of episodes."""
-        paused = self._clock()
+    def _measure(self, *, is_last: bool) -> None:
+        """Add a point to the curve. A stochastic policy is sampled at each tenth of the budget."""
+        job, paused = self.job, self._clock()
         with _global_generators(self.evaluation_seed):
             # A learner may put off planning until it must act, so its first action is timed.
             self._scorer.first_step(self.agent, self.evaluation_seed)
             point = {
                 "env_steps": self._meter.steps,
                 "seconds": round(self._clock() - self._began, 4),
-            } | self._scores(greedy, greedy=True)
-            if sampled and self.job.contender.stochastic:
-                point["sampled"] = self._scores(sampled, greedy=False)
+            } | self._scores(job.episodes if is_last else CURVE_EPISODES, greedy=True)
+            if job.contender.stochastic and (is_last or self._meter.steps in tenths(job.steps)):
+                few = SAMPLED_CURVE_EPISODES if point["episode_length"] <= LONG_EPISODE else 1
+                point["sampled"] = self._scores(job.episodes if is_last else few, greedy=False)
         self._points.append(point)
         self._uncounted += self._clock() - paused
 

@@ -162,6 +162,11 @@ def _caveats(problem: dict[str, Any], by_agent: dict[str, Runs]) -> list[str]:
             'Success is unknown where the environment gave no info["is_success"], and has no table '
             "whose rewards tell a goal from a failure."
         )
+    elif problem["v_star"] is None and "given" not in problem:
+        lines.append(
+            'These runs are of version 1, in which any ending without info["is_success"] counted '
+            "as a success, a fall included."
+        )
     return lines
 
 

@@ -58,21 +58,17 @@ def steps(
         seed = whole_number(seed, "seed", 0)
         # This is for agents that sample. With the same seed they would echo the noise.
         env.action_space.seed(seed + 1)
-    reader = MaskReader(
-        env, masks and "action_masks" in inspect.signature(agent.predict).parameters
-    )
+    takes = _keywords(agent.predict)
+    reader = MaskReader(env, masks and "action_masks" in takes)
     is_discrete = isinstance(env.action_space, Discrete)
     observation, info = checked_reset(env, seed=seed, options=options)
-    state = None
+    state: Any = None
     for count in itertools.count(1):
-        mask = reader.mask(info or {})
-        action, state = agent.predict(
-            observation,
-            state=state,
-            episode_start=np.array([count == 1]),
-            deterministic=deterministic,
-            **({} if mask is None else {"action_masks": mask}),
-        )
+        starts = np.array([count == 1])
+        offer = {"state": state, "episode_start": starts, "deterministic": deterministic}
+        if (mask := reader.mask(info or {})) is not None:
+            offer["action_masks"] = mask
+        action, state = agent.predict(observation, **{k: offer[k] for k in offer if k in takes})
         if is_discrete and type(action) is not int and np.size(action) == 1:
             action = np.asarray(action).item()  # toy-text environments use it as a key
         following, reward, terminated, truncated, info = checked_step(env, action)
@@ -111,6 +107,15 @@ def gamma_of(agent: Any, env: gym.Env, gamma: float | None) -> float:
     owners = [agent, *menus]
     known = [own for owner in owners if isinstance(own := getattr(owner, "gamma", None), Real)]
     return discount(env, float(known[0]) if gamma is None and known else gamma)
+
+
+def _keywords(predict: Any) -> set[str]:
+    """Which of Stable-Baselines3's keywords ``predict`` takes after the observation."""
+    parameters = list(inspect.signature(predict).parameters.values())
+    names = {parameter.name for parameter in parameters[1:]}
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        names |= {"state", "episode_start", "deterministic"} - {parameters[0].name}
+    return names
 
 
 def _shape(space: gym.Space[Any]) -> Any:

@@ -1,5 +1,7 @@
 """Masks, success and discounting in ``evaluate``."""
 
+from types import SimpleNamespace
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -142,3 +144,8 @@ def test_missing_actions_are_masked_and_do_not_pass_for_costs():
     agent, mdp = Always(0), TabularMDP.from_arrays(P, [[3, -np.inf], [0, 0]], 1)
     assert evaluate(agent, mdp.to_env(), episodes=1).successes.all()
     assert agent.masks[0].tolist() == [True, False]
+
+
+@pytest.mark.parametrize("predict", [lambda seen: (1, None), lambda state, **_: (1, None)])
+def test_predict_gets_only_the_keywords_that_it_takes(predict):
+    assert evaluate(SimpleNamespace(predict=predict), Line(0, 0, 1), episodes=1).returns[0] == 1
