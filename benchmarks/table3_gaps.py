@@ -14,9 +14,7 @@ from oomi_gym.paper.table3 import ACCURACY, PUBLISHED, TOLERANCE
 
 
 @njit
-def sweep(
-    table: tuple[NDArray, ...], holds: NDArray[np.bool_], old: NDArray, new: NDArray
-) -> None:
+def sweep(table: tuple[NDArray, ...], holds: NDArray[np.bool_], old: NDArray, new: NDArray) -> None:
     """Value iteration for one subgoal of Hanoi. It is in place if ``new`` is ``old``."""
     indptr, successors, chances, ends = table
     actions = (len(indptr) - 1) // len(holds)

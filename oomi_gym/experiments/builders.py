@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pkgutil import resolve_name
 from typing import Any
 
-from oomi_gym.agents.given_subgoals import own_subgoals
+from oomi_gym.agents.given_subgoals import or_own
 from oomi_gym.agents.oomi import OOMIAgent
 from oomi_gym.experiments.protocol import Task
 
@@ -80,7 +80,6 @@ def untrained(kind: Any, task: Task) -> Any:
 def _planned_options(task: Task, subgoals: Any) -> Any:
     """Options for the subgoals. One that was discovered for the goal itself would be the answer."""
     env = task.make_env()
-    is_discovered = isinstance(subgoals, str) or (subgoals is None and not own_subgoals(env))
-    subgoals = subgoals or "discover" if is_discovered else subgoals
+    is_discovered = isinstance(subgoals := or_own(subgoals, env), str)
     options = OOMIAgent(env, gamma=task.gamma, subgoals=subgoals).plan(progress=False).options
     return {name: options[name] for name in options if not (is_discovered and name == "goal")}

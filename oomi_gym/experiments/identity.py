@@ -7,9 +7,15 @@ identity in every release, whatever attributes its class gains.
 import hashlib
 import inspect
 import json
-from collections.abc import Mapping
+import logging
+import site
+import sys
+from collections import deque
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import cached_property, partial
+from itertools import islice
+from pathlib import PurePath
 from types import CodeType, FunctionType, MethodType
 from typing import Any, NamedTuple
 
@@ -20,8 +26,7 @@ from gymnasium.wrappers import TimeLimit
 from oomi_gym.core.checks import checked_reset
 from oomi_gym.problems.layers import wrappers_of
 
-_LIBRARIES = {"gymnasium", "minigrid", "numpy", "oomi_gym", "sb3_contrib", "stable_baselines3"}
-"""Code in these is known by its name. Other code is known by what it says."""
+_INSTALLED = *site.getsitepackages(), site.getusersitepackages()
 
 _RECORDERS = {
     *("HumanRendering", "Monitor", "OrderEnforcing", "PassiveEnvChecker"),
@@ -75,20 +80,26 @@ def digest(data: Any) -> str:
 def _parts(env: gym.Env[Any, Any]) -> Changes:
     checked_reset(env, seed=0)  # so that the episode it was in does not count
     layers, core = wrappers_of(env), env.unwrapped
-    within = frozenset(map(id, [core, *layers]))
+    known = {id(layer): (layer, "the environment") for layer in [core, *layers]}
     wrappers = []
     for layer in layers:
         kind = type(layer)
         if kind is TimeLimit:
             wrappers.append([f"TimeLimit({layer._max_episode_steps})", ""])
         elif not (kind.__name__ in _RECORDERS and _is_library(kind)):
-            wrappers.append([kind.__name__, digest(_content([kind, _attributes(layer)], within))])
+            wrappers.append([kind.__name__, _digest_of([kind, _attributes(layer)], known)])
     attributes = {"class": type(core)} | _attributes(core)
-    return Changes(wrappers, {key: digest(_content(attributes[key], within)) for key in attributes})
+    return Changes(wrappers, {key: _digest_of([attributes[key]], known) for key in attributes})
 
 
 def _is_library(code: Any) -> bool:
-    return str(code.__module__).partition(".")[0] in _LIBRARIES
+    """Installed code is known by its name. The user's own is known by what it says."""
+    package = str(code.__module__).partition(".")[0]
+    if package == "__main__":
+        return False
+    if package == "oomi_gym" or package in sys.stdlib_module_names:
+        return True
+    return str(getattr(sys.modules.get(package), "__file__", "")).startswith(_INSTALLED)
 
 
 def _attributes(value: Any) -> dict[str, Any]:
@@ -103,42 +114,52 @@ def _attributes(value: Any) -> dict[str, Any]:
     }
 
 
-def _content(value: Any, within: frozenset[int]) -> Any:
-    """Any value as plain data. ``within`` has the objects that contain it, so that circles end."""
+def _digest_of(value: Any, known: dict[int, tuple[Any, str]]) -> Any:
+    """A short name for any value. ``known`` holds the objects met so far, so that circles end."""
     if value is None or isinstance(value, str | bool | int):
         return value
-    if isinstance(value, float | complex | bytes | range | np.generic | gym.Space):
+    if isinstance(value, float | complex | bytes | range | np.generic | gym.Space | PurePath):
         return str(value)
-    if id(value) in within:
-        return type(value).__name__
-    inner = partial(_content, within=within | {id(value)})
+    if id(value) not in known:
+        known[id(value)] = value, type(value).__name__
+        parts = [_digest_of(part, known) for part in _content(value)]
+        is_unordered = isinstance(value, dict | set | frozenset)
+        known[id(value)] = value, digest(sorted(parts, key=repr) if is_unordered else parts)
+    return known[id(value)][1]
+
+
+def _content(value: Any) -> Iterable[Any]:
+    """The values that another is made of."""
+    kind = type(value)
     if isinstance(value, np.ndarray) and value.dtype != object:
-        return [value.shape, hashlib.sha256(value.tobytes()).hexdigest()]
+        return str(value.shape), hashlib.sha256(value.tobytes()).hexdigest()
+    if isinstance(value, np.ndarray):
+        return value.flat
     if isinstance(value, dict):
-        return sorted(([inner(key), inner(item)] for key, item in value.items()), key=repr)
-    if isinstance(value, set | frozenset):
-        return sorted(map(inner, value), key=repr)
-    if isinstance(value, list | tuple | np.ndarray):
-        return [inner(item) for item in (value.flat if isinstance(value, np.ndarray) else value)]
+        return value.items()
+    if isinstance(value, list | tuple | set | frozenset | deque):
+        return value
     if isinstance(value, partial):
-        return inner([value.func, value.args, value.keywords])
+        return value.func, value.args, value.keywords
     if isinstance(value, MethodType):
-        return inner([value.__func__, value.__self__])
+        return value.__func__, value.__self__
     if isinstance(value, CodeType):
-        return inner([value.co_code, value.co_consts, value.co_names])
+        return value.co_code, value.co_consts, value.co_names
     if isinstance(value, FunctionType):
-        return inner(_function(value))
+        return _function(value)
     if isinstance(value, type) and not _is_library(value):
         members = {k: v for k, v in vars(value).items() if k == "__call__" or k[:2] != "__"}
-        return inner([value.__name__, value.__bases__, members])
+        return value.__name__, value.__bases__, members
     if isinstance(value, property | staticmethod | classmethod):
-        return inner(getattr(value, "fget", None) or getattr(value, "__func__", None))
+        return [getattr(value, "fget", None) or getattr(value, "__func__", None)]
     if inspect.ismodule(value) or hasattr(value, "__qualname__"):
-        return value.__name__
-    if isinstance(value, Mapping) and _is_library(type(value)):
-        return list(map(str, value)) if len(value) < 1000 else len(value)  # its values are lazy
-    known_by_class = type(value).__name__ if _is_library(type(value)) else type(value)
-    return inner([known_by_class, _attributes(value) if hasattr(value, "__dict__") else None])
+        return [value.__name__]
+    if isinstance(value, Mapping) and kind.__module__.startswith("oomi_gym."):
+        return map(str, islice(value, 1000))  # its values are made only when they are asked for
+    if kind.__module__.startswith("torch") and hasattr(value, "tolist"):
+        return [value.tolist()]
+    is_opaque = not hasattr(value, "__dict__") or isinstance(value, logging.Logger)
+    return kind, None if is_opaque else _attributes(value)
 
 
 def _function(function: FunctionType) -> list[Any]:

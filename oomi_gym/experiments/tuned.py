@@ -24,6 +24,7 @@ TUNED: dict[str, dict[str, Any]] = {
     "a2c": _A2C | {"learning_rate": 2e-3, "ent_coef": 0.01},
     "dqn": _DQN | {"learning_rate": 3e-3, "target_update_interval": 250},
     "q-learning": {"decay": 0.3, "initial_value": 1.0},
-    "smdp-q": {"decay": 0.3, "initial_value": 1.0},
-    "intra-option-q": {"decay": 0.3, "initial_value": 1.0},
+    "smdp-q": {"decay": 0.3, "initial_value": 0.0},
+    "intra-option-q": {"decay": 0.3, "initial_value": 0.0},
+    "oomi-td": {"decay": 0.85, "epsilon": 0.5},
 }

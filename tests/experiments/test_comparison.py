@@ -17,6 +17,7 @@ from oomi_gym.experiments.estimates import estimate
 from oomi_gym.experiments.roster import ROSTER
 
 VERSION_1 = Path(__file__).parents[1] / "fixtures" / "experiment_v1"
+VERSION_2 = VERSION_1.with_name("experiment_v2")
 SMALL = {"steps": 300, "seeds": 2, "episodes": 3, "workers": 1, "progress": False}
 
 
@@ -146,6 +147,19 @@ def test_a_version_1_folder_resumes(tmp_path):
     asked = SMALL | {"steps": 1000, "episodes": 2}
     rows = compare("NineRooms-v0", "oomi,q-learning", out=folder, **asked).rows
     assert (len(rows), rows[:3]) == (4, Results.load(VERSION_1).rows[:3])
+
+
+def test_a_version_2_folder_opens_whole_and_resumes(tmp_path):
+    stored = Results.load(VERSION_2)
+    stored.write(tmp_path)
+    assert (tmp_path / "results.csv").read_text() == (VERSION_2 / "results.csv").read_text()
+    folder = shutil.copytree(VERSION_2, tmp_path / "copy")
+    (folder / "runs" / "p0-a1-s0.json").unlink()
+    room = gym.wrappers.TimeLimit(gym.make("NineRooms-v0", level=1), 20)
+    asked = SMALL | {"steps": 400, "seeds": 1}
+    rows = compare([room, "CartPole-v1"], "oomi,q-learning,a2c", out=folder, **asked).rows
+    assert (len(rows), rows[0], rows[2:]) == (4, stored.rows[0], stored.rows[2:])
+    assert (rows[1]["solved"], rows[3]["success_rate"]) == (True, None)
 
 
 def test_damaged_and_newer_folders_are_refused(tmp_path):
