@@ -21,5 +21,5 @@ settings = {"n_steps": 32, "batch_size": 128, "learning_rate": 3e-3, "ent_coef":
 model = MaskablePPO("MlpPolicy", make_vec_env(make_env, 8), gamma=0.9, seed=0, **settings)
 model.learn(10_000, callback=SemiMarkovDiscount())
 
-# Here steps and lengths count choices. `oomi-gym compare` charges primitive steps instead.
+# Returns are discounted by primitive steps, but the budget above and the length count choices.
 print(evaluate(model, make_env(), episodes=1, seed=0))

@@ -65,7 +65,7 @@ def changes(env: gym.Env[Any, Any]) -> Changes:
             for each in fresh:
                 each.close()
             added = [layer for layer in wrappers if layer not in usual_wrappers]
-            lost = [[f"no {name}", ""] for name, _ in usual_wrappers if name not in dict(wrappers)]
+            lost = [[f"-{name}", ""] for name, _ in usual_wrappers if name not in dict(wrappers)]
             steady = [name for name in usual | attributes if usual.get(name) == again.get(name)]
             edited = sorted(name for name in steady if attributes.get(name) != usual.get(name))
             return Changes(added + lost, {name: attributes.get(name, "") for name in edited})

@@ -72,7 +72,7 @@ class Problem:
         self.args = dict(sorted(self.args.items()))
         self.gamma = discount(self.env, gamma)
         self._has_masks = _has_masks(self.env)
-        marks = [f"+{name}" for name, _ in self.changes.wrappers]
+        marks = [name if name[0] == "-" else f"+{name}" for name, _ in self.changes.wrappers]
         if self.changes.edits and "class" not in self.changes.edits:
             marks.append(f"(edited: {', '.join(self.changes.edits):.60})")
         common = {name: value for name, value in self.args.items() if name not in SIZE_ARGUMENTS}

@@ -52,6 +52,8 @@ def as_it_runs(mdp: "TabularMDP", env: gym.Env, check: bool) -> "TabularMDP":
     with scratch(run, [layer for layer in layers if layer not in run]) as uncopied:
         reading = _Reading(mdp, holder, outer, uncopied)
         reading.apply_wrappers()
+        if getattr(env.action_space, "n", None) != (n_actions := reading.mdp.n_actions):
+            raise _refusal(outer, f"its actions are {env.action_space}, and P has {n_actions}")
         reading.read_resets(_table_test(mdp, holder, P) if check else None)
         if check and owner(holder, "step") is not gym.Env:
             reading.try_steps()

@@ -11,7 +11,8 @@ from gymnasium import spaces, wrappers
 from gymnasium.utils import EzPickle
 
 from oomi_gym import FactoredMDP, OOMIAgent, TabularMDP, compare, evaluate
-from oomi_gym.experiments import Contender, Task
+from oomi_gym.envs import OptionsAsActions
+from oomi_gym.experiments import Contender, Results, Task
 from oomi_gym.experiments.copies import copier
 from oomi_gym.experiments.problems import problems_of
 from oomi_gym.experiments.roster import ROSTER
@@ -210,3 +211,17 @@ def test_learners_get_variables_and_options_on_minigrid_and_keys():
     ]
     smdp = ROSTER["smdp-q"].build(Task(lambda: gym.make("KeysAndDoors-v0", keys=1), 1, 0))
     assert list(smdp.options) == ["key a = 1"]
+
+
+def test_an_environment_over_options_is_not_taken_for_its_table():
+    env = gym.make("NineRooms-v0")
+    results = compare(OptionsAsActions(env, OOMIAgent(env).plan()), "oomi,q-learning", **QUICK)
+    assert [(row["agent"], row["v_star"]) for row in results.rows] == [("q-learning", None)]
+
+
+def test_counts_on_the_command_line_may_be_written_with_an_exponent(cli, tmp_path):
+    line = "compare NineRooms-v0 --agents q-learning --seeds 1 --workers 1 --out here --steps"
+    assert cli(f"{line} 2e1")[0] == 0
+    assert Results.load(tmp_path / "here").rows[0]["env_steps"] == 20
+    status, _, errors = cli(f"{line} 2.5")
+    assert (status, "not a whole number" in errors) == (2, True)
