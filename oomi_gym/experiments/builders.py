@@ -45,7 +45,8 @@ class BuiltIn:
     def imports(self) -> list[str]:
         """The modules to import before a run's clock starts."""
         optimiser = ["torch._dynamo"] if self.is_network else []
-        return [f"oomi_gym.agents.{self.path.partition(':')[0]}", *optimiser]
+        factored = ["oomi_gym.agents.factored_learner"] if self.make is factored_learner else []
+        return [f"oomi_gym.agents.{self.path.partition(':')[0]}", *optimiser, *factored]
 
 
 def planner(kind: Any, task: Task, **settings: Any) -> Any:

@@ -26,6 +26,7 @@ def _add(name: str, path: str, kind: Mapping[str, Any], **own: Any) -> None:
 _DISCRETE = "discrete actions", "finite observations"
 _PLANNER = {"make": builders.planner, "table": True}
 _LEARNER = {"make": builders.learner, "masks": True, "needs": _DISCRETE}
+_FACTORED_LEARNER = _LEARNER | {"make": builders.factored_learner, "factored": True}
 _NETWORK = {"make": builders.network, "factored": True, "stochastic": True}
 _OPTIONS = {"table": True, "subgoals": True, "options": True, "masks": True}
 _LEARNER_OVER_OPTIONS = _LEARNER | _OPTIONS | {"make": builders.learner_over_options}
@@ -37,6 +38,7 @@ _add("ppo-options", "networks:NetworkOverOptions", _NETWORK_OVER_OPTIONS)
 _add("smdp-q", "smdp_q:SMDPQLearning", _LEARNER_OVER_OPTIONS)
 _add("intra-option-q", "intra_option_q:IntraOptionQLearning", _LEARNER_OVER_OPTIONS)
 _add("oomi-td", "td:OOMITDLearner", _LEARNER, subgoals=True)
+_add("oomi-factored-learner", "learner:OOMILearner", _FACTORED_LEARNER)
 _add("oomi-learner", "learner:OOMILearner", _LEARNER)
 _add("q-learning", "q_learning:QLearning", _LEARNER)
 _add("ppo", "networks:PPONetwork", _NETWORK)
