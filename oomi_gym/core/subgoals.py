@@ -51,7 +51,7 @@ class Subgoal:
 
 def resolved_subgoals(subgoals: object, mdp: Any) -> dict[str, Subgoal]:
     """``checked_subgoals`` for a ``TabularMDP``, which knows names and missing actions."""
-    first = mdp.codec.first_state
+    first = getattr(mdp.codec, "first_state", 0)  # a learner's codec has none
     names = range(first, first + mdp.n_states) if mdp.state_names is None else mdp.state_names
     checked = checked_subgoals(subgoals, mdp.n_states, mdp.n_actions, names)
     for name, goal in checked.items():
