@@ -96,7 +96,8 @@ class OOMIAgent(Actor):
         except TooLargeError:
             if method != "oomi" or subgoals is not None or not sources.has_variables(source):
                 raise
-            self.problem, self.method = sources.as_factored(source, gamma), "factored"
+            self.problem = self._variables or sources.as_factored(source, gamma)
+            self.method = "factored"
             return
         if isinstance(subgoals, str) and subgoals in discovery.METHODS:
             self._subgoals = subgoals

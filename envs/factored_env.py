@@ -101,7 +101,7 @@ class FactoredEnv(gym.Env[Observation, int]):
         if state not in self._remembered:
             if len(self._remembered) == _MOST_REMEMBERED:
                 self._remembered.clear()
-            is_goal = goal is not None and self._numbering.matches(state, goal)
+            is_goal = goal is not None and self._numbering.matcher(goal)(state)
             rules = [] if is_goal else [self._rules(state, action) for action in actions]
             mask = [is_goal or self._is_open(rules[action]) for action in actions]
             self._remembered[state] = rules, is_goal, np.array(mask, dtype=np.int8)

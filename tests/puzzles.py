@@ -1,4 +1,4 @@
-"""Factored problems for the tests, and a plain solver for them that shares no code with the planner."""
+"""Random factored problems, and plain solvers for them that share no code with the planner."""
 
 import itertools
 

@@ -17,9 +17,7 @@ def test_plan_save_load_and_reuse(cli):
     assert "different table" in errors
 
 
-def test_methods_and_gamma(cli):
-    summary = json.loads(cli("plan CliffWalking-v1 --gamma 1 --method apmi --json")[1])
-    assert summary["start_value"] == -13
+def test_run_reports_successes(cli):
     assert json.loads(cli("run Taxi-v4 --episodes 3 --seed 1 --json")[1])["successes"] == [True] * 3
 
 

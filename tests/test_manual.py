@@ -16,6 +16,7 @@ EXAMPLES = {
     "new_goal": "goal 3280: 255 moves",
     "ppo_over_options": "1 succeeded",
     "minigrid_door_key": "yellow door = open: steps 4-10",
+    "factored_problem": "733,007,751,850 moves",
     "comparison": "zigzag",
 }
 

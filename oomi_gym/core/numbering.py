@@ -2,7 +2,8 @@
 
 import itertools
 import operator
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,9 @@ class Numbering:
             if not isinstance(name, str):
                 raise TypeError(f"a variable's name must be text, not {name!r:.60}")
             is_named = isinstance(size, Sequence) and not isinstance(size, str)
-            self.labels[name] = [label(value) for value in size] if is_named else None
+            self.labels[name] = (
+                [v if type(v) is str else label(v) for v in size] if is_named else None
+            )
             count = len(size) if is_named else size
             self.sizes.append(whole_number(count, f"the size of variable {name!r}", 1, 2**62))
         self.names = list(variables)
@@ -61,7 +64,10 @@ class Numbering:
                 value = labels.index(value)
             value = int(value) if isinstance(value, bool | np.bool_) else value
             high = self.sizes[self.places[name]] - 1
-            values[name] = whole_number(value, f"{name!r} in {what}", 0, high)
+            is_plain = type(value) is int and 0 <= value <= high
+            values[name] = (
+                value if is_plain else whole_number(value, f"{name!r} in {what}", 0, high)
+            )
         if whole and len(values) < len(self.names):
             missing = next(name for name in self.names if name not in values)
             raise ValueError(f"{what} gives no value to the variable {missing!r}")
@@ -81,23 +87,16 @@ class Numbering:
     def array(self, states: Iterable[int]) -> States:
         return np.array(list(states), dtype=self.dtype)
 
-    def matches(self, states: Any, values: Mapping[str, int]) -> Any:
-        """Whether a state has these values, or each of an array of states."""
-        found = True if isinstance(states, int) else np.ones(states.shape, dtype=bool)
-        for first, last, wanted in self._runs(values):
-            found &= states // first % (last // first) == wanted // first
-        return found
-
-    def _runs(self, values: Mapping[str, int]) -> list[list[int]]:
-        """Neighbouring variables are compared as one: two weights, and the number between them."""
-        runs: list[list[int]] = []
+    def matcher(self, values: Mapping[str, int]) -> Callable[[Any], Any]:
+        """A function that says whether a state has these values, or each of an array of states."""
+        runs: list[list[int]] = []  # neighbouring variables are compared as one
         for name, value in values.items():
             weight, size = self.weights[self.places[name]], self.sizes[self.places[name]]
-            if runs and runs[-1][1] == weight:
-                runs[-1][1:] = weight * size, runs[-1][2] + value * weight
+            if runs and runs[-1][0] * runs[-1][1] == weight:
+                runs[-1][1:] = runs[-1][1] * size, runs[-1][2] + value * runs[-1][1]
             else:
-                runs.append([weight, weight * size, value * weight])
-        return runs
+                runs.append([weight, size, value])
+        return partial(_matches, runs or [[1, 1, 0]])
 
     def text(self, state: int, n_variables: int | None = None) -> str:
         """Such as "cell=7, key0..key5=1", for the first variables. Equal neighbours are merged."""
@@ -109,3 +108,11 @@ class Numbering:
             names = names if len(names) < 3 else [f"{names[0]}..{names[-1]}"]
             parts += [f"{name}={value}" for name in names]
         return ", ".join(parts)
+
+
+def _matches(runs: list[list[int]], states: Any) -> Any:
+    found = None
+    for weight, size, value in runs:
+        agrees = states // weight % size == value
+        found = agrees if found is None else found & agrees
+    return found

@@ -14,6 +14,8 @@ from oomi_gym.errors import TooLargeError
 
 Transitions = Callable[[Mapping[str, int], int], Any]
 
+MOST_REMEMBERED = 100_000
+
 
 class Rule(NamedTuple):
     """What an action does in every state that agrees with some state on the variables ``used``.
@@ -151,6 +153,36 @@ class Rules:
                 f"from 0 to {numbering.sizes[place] - 1}"
             )
         return (number - state[name]) * numbering.weights[place]
+
+
+class Remembered:
+    """Answers from a decision tree of earlier rules where it can, and otherwise asks ``source``."""
+
+    def __init__(self, numbering: Numbering) -> None:
+        self._numbering = numbering
+        # A branch is a Rule, or a list: a variable's place, weight and size, and branches by value.
+        self._branches: dict[int, Any] = {}
+        self._count = 0
+
+    def rule(self, state: int, action: int, source: Callable[[int, int], Rule]) -> Rule:
+        branches, key, passed = self._branches, action, []
+        while type(branch := branches.get(key)) is list:
+            place, weight, size, branches = branch
+            key = state // weight % size
+            passed.append(place)
+        if isinstance(branch, Rule):
+            return branch
+        rule = source(state, action)
+        for place in rule.used:
+            if place not in passed:
+                weight, size = self._numbering.weights[place], self._numbering.sizes[place]
+                branches[key] = branch = [place, weight, size, {}]
+                branches, key = branch[3], state // weight % size
+        branches[key] = rule
+        self._count += 1 + len(rule.used)
+        if self._count > MOST_REMEMBERED:
+            self._branches, self._count = {}, 0
+        return rule
 
 
 def _malformed(given: Any) -> TypeError:

@@ -1,6 +1,6 @@
 """A problem that is written as variables and a function, so that its states need no listing."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 from oomi_gym.core.checks import fraction, whole_number
 from oomi_gym.core.names import checked_names, label_at
 from oomi_gym.core.numbering import Numbering
-from oomi_gym.core.rules import Rules, Transitions
+from oomi_gym.core.rules import Remembered, Rules, Transitions
 from oomi_gym.envs.factored_env import FactoredEnv
 from oomi_gym.problems.environment import DEFAULT_GAMMA, discount, require_single
 from oomi_gym.problems.factored_codec import FactoredCodec
@@ -143,12 +143,22 @@ class FactoredMDP:
         """Whether a state's number, or each of an array of them, has the goal's values."""
         if self.goal is None:
             return False if isinstance(states, int) else np.zeros(states.shape, dtype=bool)
-        return self.numbering.matches(states, self.goal)
+        return self._matches_goal(states)
+
+    @cached_property
+    def _matches_goal(self) -> Callable[[Any], Any]:
+        return self.numbering.matcher(self.goal or {})
 
     def can_follow(self, state: int, action: int, successor: int) -> bool:
         """Whether an episode can go on in ``successor`` after this action."""
-        outcomes = self.rules(state, action).outcomes
-        return any(state + shift == successor and not ends for _, shift, _, ends in outcomes)
+        for _, shift, _, ends in self._remembered.rule(state, action, self.rules).outcomes:
+            if state + shift == successor and not ends:
+                return True
+        return False
+
+    @cached_property
+    def _remembered(self) -> Remembered:
+        return Remembered(self.numbering)
 
     def state_label(self, state: int) -> str:
         """A state's number as text, such as "cell=7, key=1"."""

@@ -12,12 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oomi_gym.core.numbering import Numbering, States
-from oomi_gym.core.rules import Rule, Rules
+from oomi_gym.core.rules import Remembered, Rule, Rules
 
 ALWAYS_TWICE, THEN_ONE_IN = 500, 8
 """The first calls are all repeated to check that ``transitions`` is pure, and later a share."""
 
-FEW = 12
+FEW = 24
 """So few states are called one by one sooner than they are sorted into groups."""
 
 
@@ -64,16 +64,18 @@ def joined(parts: list[Steps]) -> Steps:
     return Steps(*(np.concatenate([padded(a, name) for a in arrays]) for name, arrays in named))
 
 
-class Record(NamedTuple):
-    """Calls of ``transitions``: the arguments of each, and a checksum of its rule."""
+class Record:
+    """Calls of ``transitions``: the arguments of each, a checksum of its rule, and recent rules."""
 
-    states: list[int]
-    actions: list[int]
-    marks: list[int]
+    COLUMNS = "states", "actions", "marks"
+
+    def __init__(self, numbering: Numbering, *columns: list[int]) -> None:
+        self.columns = columns or ([], [], [])
+        self.remembered = Remembered(numbering)
 
     def difference(self, rules: Rules) -> str | None:
         """Make the same calls of another function, and describe the first that differs."""
-        for state, action, mark in zip(*self, strict=True):
+        for state, action, mark in zip(*self.columns, strict=True):
             if mark_of(rules(state, action)) != mark:
                 return str(rules.fault(state, action, "transitions gives another answer"))
         return None
@@ -86,12 +88,14 @@ class Caller:
         tick: Gets the number of calls now and then. It may show progress, or raise to stop.
     """
 
-    def __init__(self, rules: Rules, tick: Callable[[int], None]) -> None:
+    def __init__(
+        self, rules: Rules, tick: Callable[[int], None], record: Record | None = None
+    ) -> None:
         self.rules, self._tick = rules, tick
-        self.record = Record([], [], [])
+        self.record = record or Record(rules.numbering)
 
     def rule(self, state: int, action: int) -> Rule:
-        states, actions, marks = self.record
+        states, actions, marks = self.record.columns
         count = len(states)
         if count % 1024 == 1023:
             self._tick(count)
@@ -105,6 +109,7 @@ class Caller:
     def steps(self, origins: States, actions: NDArray[np.int64]) -> Steps:
         """Action ``actions[i]`` in state ``origins[i]``, wherever it exists."""
         numbering, rules, which = self.rules.numbering, list[Rule](), np.empty_like(actions)
+        known = self.record.remembered.rule
         waiting: list[tuple[Any, frozenset[int]]] = [
             (group, frozenset()) for group in _groups(np.arange(len(actions)), actions)
         ]
@@ -113,9 +118,9 @@ class Caller:
             action = int(actions[group[0]])
             if len(group) <= FEW:
                 which[group] = range(len(rules), len(rules) + len(group))
-                rules += [self.rule(state, action) for state in origins[group].tolist()]
+                rules += [known(state, action, self.rule) for state in origins[group].tolist()]
                 continue
-            rule = self.rule(int(origins[group[0]]), action)
+            rule = known(int(origins[group[0]]), action, self.rule)
             place = next((place for place in rule.used if place not in agreed), None)
             if place is None:
                 which[group] = len(rules)

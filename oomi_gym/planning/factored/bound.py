@@ -13,7 +13,7 @@ import numpy as np
 
 from oomi_gym.planning.factored.graph import step_rows
 from oomi_gym.planning.factored.levels import Level
-from oomi_gym.planning.factored.models import Floats, tie_for
+from oomi_gym.planning.factored.models import tie_for
 from oomi_gym.planning.factored.options import Options, Scope, goal_within
 from oomi_gym.planning.factored.refinement import farthest_caller, hierarchy
 from oomi_gym.problems.factored import FactoredMDP
@@ -25,7 +25,7 @@ def is_deterministic(problem: FactoredMDP, level: Level) -> bool:
     """Whether each action has one outcome, apart from leaving the state as it is."""
     if level.steps.chances.shape[1] == 1:
         return True
-    return step_rows(Scope(problem, level, False, None, None), level.steps).targets.shape[1] == 1
+    return step_rows(Scope(problem, level, False, None, None)).targets.shape[1] == 1
 
 
 def quickest_is_best(root: Options, n_variables: int) -> bool:
@@ -36,11 +36,11 @@ def quickest_is_best(root: Options, n_variables: int) -> bool:
     inner, every = [np.zeros((0, 2))], []
     for options in hierarchy(root).values():
         level = options.scope.level
-        rows = step_rows(options.scope, level.steps)
+        rows = step_rows(options.scope)
         goes_on = rows.targets != len(level.nodes) + len(level.ports)
         every.append(np.column_stack([rows.rewards, (rows.chances[:, 0] * goes_on).sum(axis=1)]))
         if level.last <= n_variables:
-            moves = rows.targets[:, 0] != level.find(level.steps.origins)
+            moves = rows.targets[:, 0] != level.origins
             inner.append(every[-1][goes_on[:, 0] & moves])
     steps, (rewards, discounts) = np.concatenate(inner), np.concatenate(every).T
     if not len(steps):
@@ -60,7 +60,7 @@ def error_bound(root: Options, n_exact: int) -> float:
     problem, top = root.scope.problem, root.scope.level
     sets = hierarchy(root).values()
     levels = [list(group) for _, group in groupby(sets, lambda options: options.scope.level.last)]
-    largest = _size(root.values)
+    largest = root.size
     is_certain = n_exact == top.first and is_deterministic(problem, top)
     if not is_certain and _may_be_trapped(root, sets, n_exact):
         return np.inf
@@ -79,21 +79,14 @@ def error_bound(root: Options, n_exact: int) -> float:
     return error / largest if largest else 0.0 if error == 0 else np.inf
 
 
-def _size(values: Floats) -> float:
-    return float(np.abs(values[values > -np.inf]).max(initial=0.0))
-
-
 def _per_step(levels: list[list[Options]], n_exact: int) -> float:
     tie = tie_for(levels[0][0].scope.problem.gamma)
 
     def error(options: Options) -> float:
-        size = (
-            _size(options.values[options.n_basic :])
-            if options.n_basic < len(options)
-            else _size(options.values)
-        )
         return (
-            2 * options.residual + 4 * farthest_caller(options, n_exact) + (tie + ROUNDING) * size
+            2 * options.residual
+            + 4 * farthest_caller(options, n_exact)
+            + (tie + ROUNDING) * options.size
         )
 
     return sum(max(map(error, same)) for same in levels)
@@ -115,7 +108,7 @@ def _compounded(levels: list[list[Options]]) -> float:
     """Where gains and costs can cancel, each node of a path adds the error of a level below."""
     error = 0.0
     for same in reversed(levels):
-        level, size = same[0].scope.level, max(_size(options.values) for options in same)
+        level, size = same[0].scope.level, max(options.size for options in same)
         is_whole = level.steps.chances.shape[1] == 1 and not (level.steps.rewards % 1).any()
         rounding = 0.0 if is_whole and size < 2**45 else (tie_for(1) + ROUNDING) * size
         error = len(level.nodes) * (error + rounding + max(options.residual for options in same))
@@ -149,6 +142,6 @@ def _may_be_trapped(root: Options, sets: Iterable[Options], n_exact: int) -> boo
             starts_anywhere = options.hurried[: options.n_basic].all()
             is_trap = fails.any(axis=0) if starts_anywhere else fails.all(axis=0)
             moves = (steps.successors != steps.origins[:, None]) & ~options.scope.ends(steps)
-            if is_trap[level.find(steps.successors[moves & (steps.chances > 0)])].any():
+            if is_trap[level.successors[moves & (steps.chances > 0)]].any():
                 return True
     return False

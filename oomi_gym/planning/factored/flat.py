@@ -42,7 +42,7 @@ def solve_flat(problem: FactoredMDP, level: Level, work: Work) -> tuple[Options,
 def _without_dead_ends(problem: FactoredMDP, level: Level) -> tuple[Steps, Mask]:
     """Drop the actions that may lead to a state with no action, and mark the states left bare."""
     steps, is_goal = level.steps, problem.is_goal(level.nodes)
-    origins, targets = level.find(steps.origins), level.find(steps.successors)
+    origins, targets = level.origins, level.successors
     goes_on, kept = (steps.chances > 0) & ~steps.ends, np.ones(len(origins), dtype=bool)
     while True:
         is_dead = ~is_goal & (np.bincount(origins[kept], minlength=len(is_goal)) == 0)

@@ -3,16 +3,15 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from oomi_gym.core.numbering import States
 from oomi_gym.planning.factored.levels import Level
-from oomi_gym.planning.factored.models import Floats, Indices, Rows, concatenated
+from oomi_gym.planning.factored.models import Floats, Indices, Rows, concatenated, distinct
 from oomi_gym.planning.factored.options import NONE, STOP, Options, Scope
-from oomi_gym.problems.factored_listing import Steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +65,9 @@ class Graph:
         highest = np.maximum.reduceat(worth, starts, axis=1)
         highest[:, starts == self.bounds[1:]] = -np.inf
         worth = worth[:, :n_rows]
-        hits = np.flatnonzero((worth == highest.take(self.origins, axis=1)) & (worth > -np.inf))
+        hits = (
+            ((worth == highest.take(self.origins, axis=1)) & (worth > -np.inf)).ravel().nonzero()[0]
+        )
         options, rows = np.divmod(hits[::-1], max(n_rows, 1))
         chosen = np.full(highest.shape, -1)
         chosen[options, self.origins[rows]] = rows
@@ -80,36 +81,50 @@ class Graph:
         return sp.csr_array(entries, shape=(len(targets), self.n_targets))
 
 
+Part = tuple[Indices, Indices, Rows]
+"""Some rows, after their nodes and their labels."""
+
+
 def graph_of(scope: Scope, *, basic_only: bool = False) -> Graph:
     """Basic options call only basic ones, so refining the others leaves their models true."""
     level = scope.level
-    n, n_ports, steps = len(level.nodes), len(level.ports), level.steps
-    parts = [(level.find(steps.origins), steps.actions, step_rows(scope, steps))]
-    parts += _calls(scope, basic_only)
-    stops = Rows(
-        np.zeros((n_ports + 1, 2)),
-        n + np.arange(n_ports + 1)[:, None],
-        np.ones((n_ports + 1, 2, 1)),
+    parts = [(level.origins, level.steps.actions, step_rows(scope)), *_calls(scope, basic_only)]
+    parts.append(_stops(level))
+    origins, labels, pieces = zip(*parts, strict=True)
+    width, padding = (
+        max(p.targets.shape[1] for p in pieces),
+        len(level.nodes) + len(level.ports) + 1,
     )
-    stops.gains[-1] = -np.inf, np.inf
-    parts.append((np.append(level.ports, n), np.append(np.full(n_ports, STOP), NONE), stops))
-    origins, labels = (np.concatenate([part[i] for part in parts]) for i in (0, 1))
-    width = max(rows.targets.shape[1] for *_, rows in parts)
-    rows = concatenated([rows.widened(width, n + n_ports + 1) for *_, rows in parts])
-    order = np.argsort(origins, kind="stable")
-    return Graph(scope, origins[order[:-1]], labels[order], rows.take(order))
+    rows = concatenated([piece.widened(width, padding) for piece in pieces])
+    order = (nodes := np.concatenate(origins)).argsort(kind="stable")
+    return Graph(scope, nodes[order[:-1]], np.concatenate(labels)[order], rows.take(order))
 
 
-def step_rows(scope: Scope, steps: Steps) -> Rows:
+def _stops(level: Level) -> Part:
+    """A row that stops in each port, and the row for no choice."""
+    if "stops" not in level.memo:
+        n, count = len(level.nodes), len(level.ports) + 1
+        rows = Rows(np.zeros((count, 2)), n + np.arange(count)[:, None], np.ones((count, 2, 1)))
+        rows.gains[-1] = -np.inf, np.inf
+        level.memo["stops"] = (
+            np.append(level.ports, n),
+            np.array([STOP] * (count - 1) + [NONE]),
+            rows,
+        )
+    stops: Part = level.memo["stops"]
+    return stops
+
+
+def step_rows(scope: Scope) -> Rows:
     """Actions as rows. One that may leave the state as it is, is repeated until it does not."""
-    level, gamma = scope.level, scope.problem.gamma
+    level, steps = scope.level, scope.level.steps
     end = len(level.nodes) + len(level.ports)
-    targets = np.where(scope.ends(steps), end, level.find(steps.successors))
+    targets = np.where(scope.ends(steps), end, level.successors)
     chances, gains = steps.chances, np.ones((len(targets), 2))
     gains[:, 0] = (chances * steps.rewards).sum(axis=1)
-    factors = np.tile([gamma, 1.0], (len(targets), 1))
+    factors = np.array([[scope.problem.gamma, 1.0]])
     if targets.shape[1] > 1:
-        stays = (steps.successors == steps.origins[:, None]) & (targets != end)
+        stays = targets == level.origins[:, None]
         stays &= (chances * ~stays).any(axis=1, keepdims=True)
         chances = chances * ~stays
         leaving = chances.sum(axis=1, keepdims=True)
@@ -131,47 +146,77 @@ def _merged(chances: Floats, targets: Indices, padding: int) -> tuple[Floats, In
     return chances[kept], np.where(chances[kept] > 0, targets[kept], padding)
 
 
-def _calls(scope: Scope, basic_only: bool) -> Iterator[tuple[Indices, Indices, Rows]]:
+def _calls(scope: Scope, basic_only: bool) -> Iterator[Part]:
     """A row for each option of the level below, in each node where it can start."""
     level = scope.level
     for below, nodes in scope.split(level.nodes, level.calling > scope.is_goal(level.nodes)):
-        inner, blocks, block_of = blocks_of(level.nodes[nodes], below)
-        models = below.rows_at(inner.distinct)
-        callers, options = np.nonzero(
-            models.can_start[inner.which, : below.n_basic if basic_only else None]
+        if not basic_only or below is not scope.plain:
+            yield _calls_in(level, nodes, below, below.n_basic if basic_only else len(below))
+            continue
+        if "calls" not in level.memo:
+            level.memo["calls"] = _calls_in(
+                level, np.arange(len(level.nodes)), below, below.n_basic
+            )
+        (callers, labels, rows), served = (
+            level.memo["calls"],
+            np.zeros(len(level.nodes), dtype=bool),
         )
-        flat = inner.which[callers] * len(below) + options
-        rows = models.each(lambda array: array.reshape(-1, *array.shape[2:])).take(flat)
-        targets = outcome_nodes(level, blocks, below)[block_of[callers, None], rows.targets]
-        part = nodes[callers], scope.problem.n_actions + options, rows._replace(targets=targets)
-        listed: Any = (targets >= 0).all(axis=1)
-        yield part if listed.all() else (part[0][listed], part[1][listed], part[2].at(listed))
+        served[nodes] = True
+        kept = served[callers].nonzero()[0]
+        yield callers[kept], labels[kept], rows.take(kept)
 
 
-class Distinct:
-    """The distinct numbers of an array, and which of them each entry is."""
-
-    def __init__(self, numbers: States) -> None:
-        if len(numbers) > 64:
-            self.distinct, self.which = np.unique(numbers, return_inverse=True)
-        else:
-            self.distinct = np.array(sorted(set(numbers.tolist())), dtype=numbers.dtype)
-            self.which = self.distinct.searchsorted(numbers)
-
-
-def blocks_of(states: States, below: Options) -> tuple[Distinct, States, Indices]:
-    """Split states into their part within the level below, and the rest, which is their *block*."""
-    inner = states % below.scope.level.span
-    blocks = Distinct(states - inner)
-    return Distinct(inner), blocks.distinct, blocks.which
-
-
-def outcome_nodes(level: Level, blocks: States, below: Options) -> Indices:
-    """By block, the target in this level's graph of each outcome of the options below, or −1."""
-    lower, end = below.scope.level, len(level.nodes) + len(level.ports)
-    table = np.empty((len(blocks), len(lower.ports) + 2), dtype=np.int64)
-    table[:, :-2], table[:, -2:] = (
-        level.find(blocks[:, None] + lower.nodes[lower.ports]),
-        (end, end + 1),
+def _calls_in(level: Level, nodes: Indices, below: Options, count: int) -> Part:
+    """The rows of the first ``count`` options in these nodes."""
+    (inner, inner_of, _, block_of), outcomes = layout(level, below.scope.level)
+    which, needed = inner_of[nodes], np.zeros(len(inner), dtype=bool)
+    needed[which] = True
+    models, which = below.rows_at(inner[needed]), needed.cumsum()[which] - 1
+    usable = models.can_start[:, :count]
+    if count > below.n_basic:  # many callers' values lead to the same option
+        for i, row in enumerate(usable):
+            row &= np.isin(np.arange(count), distinct(models.at(i)))
+    callers, options = usable[which].nonzero()
+    flat, callers = which[callers] * len(below) + options, nodes[callers]
+    gains, targets, chances = models.each(lambda a: a.reshape(-1, *a.shape[2:])).take(flat)
+    rows = Rows(
+        gains, outcomes.take(targets + outcomes.shape[1] * block_of[callers, None]), chances
     )
-    return table
+    if rows.targets.min(initial=0) < 0:  # the top lists only the ports that can be reached
+        listed: Any = (rows.targets >= 0).all(axis=1)
+        callers, options, rows = callers[listed], options[listed], rows.at(listed)
+    return callers, below.scope.problem.n_actions + options, rows
+
+
+class Blocks(NamedTuple):
+    """States split into their part within the level below, and the rest, which is their *block*.
+
+    Each half is given by its distinct values, and by which of them each state has.
+    """
+
+    inner: States
+    inner_of: Indices
+    blocks: States
+    block_of: Indices
+
+    @classmethod
+    def of(cls, states: States, lower: Level) -> "Blocks":
+        inner = states % lower.span
+        return cls(*_distinct(inner), *_distinct(states - inner))
+
+
+def _distinct(numbers: States) -> tuple[States, Indices]:
+    distinct = np.unique(numbers)
+    return distinct, distinct.searchsorted(numbers)
+
+
+def layout(level: Level, lower: Level) -> tuple[Blocks, Indices]:
+    """The nodes' blocks; and by block, the target that each outcome from below is, or −1."""
+    if "layout" not in level.memo:
+        split, end = Blocks.of(level.nodes, lower), len(level.nodes) + len(level.ports)
+        outcomes = np.empty((len(split.blocks), len(lower.ports) + 2), dtype=np.int64)
+        outcomes[:, :-2] = level.find(split.blocks[:, None] + lower.nodes[lower.ports])
+        outcomes[:, -2:] = end, end + 1
+        level.memo["layout"] = split, outcomes
+    found: tuple[Blocks, Indices] = level.memo["layout"]
+    return found

@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -55,13 +56,28 @@ class Level:
     def places(self) -> dict[int, int]:
         return dict(zip(self.nodes.tolist(), range(len(self.nodes)), strict=True))
 
+    @cached_property
+    def origins(self) -> Indices:
+        """The node of each step."""
+        return self.find(self.steps.origins)
+
+    @cached_property
+    def successors(self) -> Indices:
+        """The node of each outcome of each step, or −1 for an ending outside the nodes."""
+        return self.find(self.steps.successors)
+
+    @cached_property
+    def memo(self) -> dict[str, Any]:
+        """Parts of this level's graph that do not depend on the goal, kept for the next goal."""
+        return {}
+
     def find(self, partial_states: States) -> Indices:
         """The places of these nodes, and −1 for partial states that are none."""
         places = np.minimum(self.nodes.searchsorted(partial_states), len(self.nodes) - 1)
         return np.where(self.nodes[places] == partial_states, places, -1)
 
 
-def find_levels(problem: FactoredMDP, caller: Caller) -> list[Level]:
+def find_levels(problem: FactoredMDP, caller: Caller, most_tried: int) -> list[Level]:
     """The levels from the bottom up. The variables after the last are left for the top."""
     numbering, n_actions = problem.numbering, problem.n_actions
     start, levels = numbering.state(problem.start), list[Level]()
@@ -71,7 +87,7 @@ def find_levels(problem: FactoredMDP, caller: Caller) -> list[Level]:
     for place in range(len(numbering.names) - 1):
         weight, span = numbering.weights[place : place + 2]
         offsets = range(0, span, weight)
-        if (len(exits) + len(resolved) + len(nodes)) * len(offsets) > MOST_TRIED:
+        if (len(exits) + len(resolved) + len(nodes)) * len(offsets) > min(most_tried, MOST_TRIED):
             break
         later = start - start % span  # any values would do, and the start's are sure to be valid
         nodes = [node + offset for offset in offsets for node in nodes]
@@ -89,9 +105,10 @@ def find_levels(problem: FactoredMDP, caller: Caller) -> list[Level]:
             first, nodes, resolved, n_below = place + 1, ports, [], len(ports)
             if not ports:
                 break
-        elif levels and len(ports) > 32 and top_size(problem, levels) <= AFFORDABLE:
+        elif (place - first >= 2 and len(ports) > 4 * MOST_PORTS) or (levels and len(ports) > 32 and top_size(problem, levels) <= AFFORDABLE):
             break
-    return levels
+    is_idle = top_size(problem, levels) == problem.n_states > MOST_PORTS  # every state is a port
+    return [] if is_idle else levels
 
 
 def _are_few(n_ports: int, n_nodes: int, n_choices: int) -> bool:

@@ -66,6 +66,13 @@ def concatenated(parts: list[Rows]) -> Rows:
     return Rows(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
 
 
+def distinct(rows: Rows) -> Indices:
+    """The first of each group of options, along the first axis, that have the very same rows."""
+    count = len(rows.gains)
+    flat = np.ascontiguousarray(np.hstack([array.reshape(count, -1) for array in rows]))
+    return np.sort(np.unique(flat.view(f"V{flat.strides[0]}"), return_index=True)[1])
+
+
 def total(gains: Floats, chances: Floats, after: Floats) -> Floats:
     """Gains plus expected values. A discount that has underflowed to 0 does not hide −inf."""
     with np.errstate(invalid="ignore"):

@@ -1,6 +1,6 @@
 """The options of one level, and their models from any partial state."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -14,6 +14,7 @@ from oomi_gym.planning.factored.models import (
     Indices,
     Mask,
     Rows,
+    distinct,
     preferred,
     tie_for,
     total,
@@ -51,37 +52,35 @@ class Scope:
     plain: "Options | None"
     final: "Options | None"
 
-    @cached_property
-    def goal(self) -> dict[str, int]:
-        """The goal's values of this level's own variables."""
-        return goal_within(self.problem, self.level.first, self.level.last)
-
     def ends(self, steps: Steps) -> Mask:
         """Which outcomes end the episode."""
         return np.asarray(steps.ends | self.is_goal(steps.successors))
 
     def is_goal(self, states: Any) -> Any:
         """Whether a partial state is the goal's, or each of an array. Plain options know none."""
-        return self.is_final and self.problem.numbering.matches(states, self._whole_goal)
+        return self.is_final and self._matches_goal(states)
 
     @cached_property
-    def _whole_goal(self) -> dict[str, int]:
-        return goal_within(self.problem, 0, self.level.last)
+    def _matches_goal(self) -> Callable[[Any], Any]:
+        return self.problem.numbering.matcher(goal_within(self.problem, 0, self.level.last))
+
+    @cached_property
+    def _is_near(self) -> Callable[[Any], Any]:
+        """Whether this level's own variables have the goal's values."""
+        level = self.level
+        return self.problem.numbering.matcher(goal_within(self.problem, level.first, level.last))
 
     def below(self, state: int) -> "Options | None":
         """The options that can be called in a partial state of this level."""
-        is_near = self.is_final and self.problem.numbering.matches(state, self.goal)
-        return self.final if is_near else self.plain
+        return self.final if self.is_final and self._is_near(state) else self.plain
 
     def split(
         self, states: States, among: Mask | bool = True
     ) -> Iterator[tuple["Options", Indices]]:
         """``below`` for an array: each set of options, with the places of the states it serves."""
-        is_near = np.zeros(len(states), dtype=bool)
-        if self.is_final:
-            is_near = self.problem.numbering.matches(states, self.goal)
+        is_near = self._is_near(states) if self.is_final else np.zeros(len(states), dtype=bool)
         for options, served in (self.plain, ~is_near), (self.final, is_near):
-            if options is not None and len(places := np.flatnonzero(served & among)):
+            if options is not None and len(places := (served & among).nonzero()[0]):
                 yield options, places
 
 
@@ -124,11 +123,17 @@ class Options:
         """M G: the reward, and what the outcome is worth."""
         return self.models.worth(self.subgoals)
 
+    @cached_property
+    def size(self) -> float:
+        """The largest finite value in size, of the options that callers rely on."""
+        values = self.values[self.n_basic :] if self.n_basic < len(self) else self.values
+        return float(np.abs(values[values > -np.inf]).max(initial=0.0))
+
     def rows_at(self, states: States) -> Rows:
         """The models from some partial states, by state and option."""
         places = self.scope.level.find(states)
         rows = self.models.each(lambda array: array.take(places, axis=1).swapaxes(0, 1))
-        for i in np.flatnonzero(places < 0).tolist():
+        for i in (places < 0).nonzero()[0].tolist():
             for array, part in zip(rows, self.at(int(states[i]))[1], strict=True):
                 array[i] = part
         return rows
@@ -159,6 +164,8 @@ class Options:
     def _compose(self, state: int, below: "Options", first: Rows) -> tuple[Indices, Rows]:
         """Equation 22 in one state: the best of the options below, followed by this option."""
         level, lower, problem = self.scope.level, below.scope.level, self.scope.problem
+        kept = distinct(first) if len(below) > below.n_basic else np.arange(len(below))
+        first = first.at(kept)
         n, block, usable = len(level.nodes), state - state % lower.span, first.can_start
         ports = [level.places.get(block + port, -1) for port in lower.nodes[lower.ports].tolist()]
         nodes = np.array([*ports, n, n + 1])[first.targets]
@@ -167,7 +174,7 @@ class Options:
         then, scores = self._with_outcomes
         chances = np.where(self.hurried[:, None, None], first.chances[:, 1], first.chances[:, 0])
         worth = total(np.where(self.hurried[:, None], 0, first.rewards), chances, scores[:, nodes])
-        worth[:, ~usable] = worth[: self.n_basic, below.n_basic :] = -np.inf
+        worth[:, ~usable] = worth[: self.n_basic, kept >= below.n_basic] = -np.inf
         with np.errstate(invalid="ignore"):
             after = (first.chances[:, 1] * then.durations[:, nodes]).sum(axis=-1)
         durations, each = first.durations + after, np.arange(len(self))
@@ -179,7 +186,7 @@ class Options:
         chosen -= own is not None
         rows = _followed(first.at(chosen), then.at(each[:, None], nodes[chosen]))
         rows.gains[is_lost] = -np.inf, np.inf
-        labels = np.where(is_lost, NONE, problem.n_actions + chosen)
+        labels = np.where(is_lost, NONE, problem.n_actions + kept[chosen])
         if own is not None:
             labels[chosen < 0] = self.policies[chosen < 0, own]
             for array, stored in zip(rows, self.models, strict=True):

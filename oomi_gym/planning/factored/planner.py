@@ -41,21 +41,22 @@ class Structure:
     Attributes:
         problem: With its variables in the order of the levels.
         record: The calls of ``transitions`` that the levels rest on.
+        top_record: The calls made so far for the top level.
         plain: The plain options made so far, by the last variable of their level.
     """
 
     problem: FactoredMDP
     levels: list[Level]
     record: Record
+    top_record: Record
     plain: dict[int, Options] = field(default_factory=dict)
 
 
 class Solution(NamedTuple):
-    """The overall goal's option from some starts, and the calls that its top level rests on."""
+    """The overall goal's option from some starts."""
 
     root: Options
     starts: list[int]
-    record: Record
     error_bound: float
 
 
@@ -63,14 +64,15 @@ def structure_of(problem: FactoredMDP, work: Work) -> Structure:
     """The levels in the given order of variables, or in another order if that has far better."""
 
     def found(problem: FactoredMDP) -> Structure:
-        caller = work.caller(problem)
-        return Structure(problem, levels.find_levels(problem, caller), caller.record)
+        caller = work.prober(problem)
+        stack = levels.find_levels(problem, caller, work.most_calls)
+        return Structure(problem, stack, caller.record, Record(problem.numbering))
 
     given = found(problem)
     size = levels.top_size(problem, given.levels)
     if size <= max(500, min(problem.n_states // 5, levels.AFFORDABLE)):
         return given
-    order = levels.order_of_use(problem, work.caller(problem))
+    order = levels.order_of_use(problem, work.prober(problem))
     if order == problem.numbering.names:
         return given
     other = found(problem.reordered(order))
@@ -86,29 +88,33 @@ def solve(structure: Structure, starts: list[int], work: Work) -> Solution:
             with suppress(*((Unbounded, ConvergenceError, OverLimit) if is_small else ())):
                 solution, is_settled = _by_levels(structure, starts, work)
         if solution is None:
-            solution = _flat(problem, starts, work)
+            solution = _flat(structure, starts, work)
         elif is_small and not is_settled:
             with suppress(TooLargeError):
-                solution = _flat(problem, starts, work)
+                solution = _flat(structure, starts, work)
     except OverLimit as error:
-        fault = levels.fault(problem, structure.levels, work.caller(problem))
+        fault = levels.fault(problem, structure.levels, work.prober(problem))
         raise TooLargeError(f"planning would pass {error}, because {fault}") from None
     _warn(solution)
     return solution
 
 
-def _flat(problem: FactoredMDP, starts: list[int], work: Work) -> Solution:
-    work.stage, caller = "listing the states that can be reached", work.caller(problem)
+def _flat(structure: Structure, starts: list[int], work: Work) -> Solution:
+    problem = structure.problem
+    work.stage, caller = (
+        "listing the states that can be reached",
+        work.lister(problem, structure.top_record),
+    )
     level = top.list_states(problem, starts, caller, work.grown)
     root, error = solve_flat(problem, level, work)
-    return Solution(root, starts, caller.record, error)
+    return Solution(root, starts, error)
 
 
 def _by_levels(structure: Structure, starts: list[int], work: Work) -> tuple[Solution, bool]:
     """The solution, and whether a table could not prove it better."""
     problem, gamma = structure.problem, structure.problem.gamma
     scope, n_exact = _basic_options(structure, work)
-    work.stage, caller = "the top level", work.caller(problem)
+    work.stage, caller = "the top level", work.lister(problem, structure.top_record)
     level = top.list_top(scope, starts, caller, work.grown)
 
     def solved(level: Level) -> Options:
@@ -128,7 +134,7 @@ def _by_levels(structure: Structure, starts: list[int], work: Work) -> tuple[Sol
                 structure.plain[options.scope.level.last] = options
     error = bound.error_bound(root, n_exact)
     rounding = 0 if gamma == 1 else 10 * len(problem.variables) * tie_for(gamma) / (1 - gamma)
-    return Solution(root, starts, caller.record, error), error <= max(PROVEN, rounding)
+    return Solution(root, starts, error), error <= max(PROVEN, rounding)
 
 
 def _basic_options(structure: Structure, work: Work) -> tuple[Scope, int]:
@@ -177,12 +183,13 @@ def _refined(root: Options, n_exact: int, work: Work) -> Options:
     for number in range(1, MOST_REFINEMENTS + 1):
         work.stage = f"refining options, round {number}"
         root = refinement.refined(root, n_exact, precision, work.swept)
-        sets = refinement.hierarchy(root).values()
-        distance = max(refinement.farthest_caller(options, n_exact) for options in sets)
-        size = np.abs(root.values[root.values > -np.inf]).max(initial=0)
-        if distance <= 2 * precision + 1e-15 * size:
+        distance = max(
+            refinement.farthest_caller(options, n_exact) / refinement.resolution(options, precision)
+            for options in refinement.hierarchy(root).values()
+        )
+        if distance <= 2:
             return root
-        has_gained = (root.values > highest + 1e-12 * size).any() or distance < nearest / 2
+        has_gained = (root.values > highest + 1e-12 * root.size).any() or distance < nearest / 2
         highest, nearest = np.maximum(highest, root.values), min(nearest, distance)
         if (idle := 0 if has_gained else idle + 1) == 2:
             return root

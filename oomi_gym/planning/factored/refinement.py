@@ -7,16 +7,17 @@ Callers whose values agree share an option, which keeps the work small where the
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from oomi_gym.planning.factored.graph import blocks_of, graph_of, outcome_nodes, step_rows
+from oomi_gym.planning.factored.graph import graph_of, layout, step_rows
 from oomi_gym.planning.factored.models import Floats, concatenated, total
 from oomi_gym.planning.factored.options import Options, Scope
 from oomi_gym.planning.factored.solver import Swept, optimal_options
 
-MOST_SUBGOALS = 300
+MOST_SUBGOALS = 1500
 """For one level. Further callers share the nearest one's option, and the error bound grows."""
 
 MOST_ROWS = 3_000_000
@@ -24,6 +25,13 @@ MOST_ROWS = 3_000_000
 
 Key = tuple[int, bool]
 """A set of options: the last variable of its level, and whether it is final."""
+
+
+class Wanted(NamedTuple):
+    """Subgoals that callers hand down, each with the factor that undoes its scaling."""
+
+    subgoals: Floats
+    scales: Floats
 
 
 def key_of(options: Options) -> Key:
@@ -49,7 +57,8 @@ def refined(root: Options, n_exact: int, precision: float, swept: Swept) -> Opti
         precision: Callers whose values differ by no more than this share an option.
     """
     sets, subgoals = hierarchy(root), {key_of(root): root.subgoals}
-    wanted: dict[Key, list[Floats]] = {}
+    resolutions: dict[Key, float] = {}
+    wanted: dict[Key, list[Wanted]] = {}
     for key, options in sets.items():
         if options is not root:
             if key not in wanted:
@@ -63,10 +72,12 @@ def refined(root: Options, n_exact: int, precision: float, swept: Swept) -> Opti
             most = int(
                 np.clip(MOST_ROWS // max(len(graph.origins), 10 * callers), 4, MOST_SUBGOALS)
             )
-            subgoals[key] = _representatives(np.concatenate(wanted[key]), precision, most)
+            subgoals[key] = _representatives(wanted[key], resolutions[key], most)
             options = optimal_options(graph, subgoals[key], swept)
-        for below, values in handed_down(options, n_exact):
-            wanted.setdefault(key_of(below), []).append(values)
+        for below, part in handed_down(options, n_exact):
+            wanted.setdefault(key_of(below), []).append(part)
+            finest = resolutions.get(key_of(below), np.inf)
+            resolutions[key_of(below)] = min(finest, resolution(options, precision))
 
     for key in reversed(subgoals):
         old = sets[key]
@@ -77,22 +88,45 @@ def refined(root: Options, n_exact: int, precision: float, swept: Swept) -> Opti
     return sets[key_of(root)]
 
 
-def handed_down(options: Options, n_exact: int) -> Iterator[tuple[Options, Floats]]:
+def resolution(options: Options, precision: float) -> float:
+    """Values that these options hand down count as equal within this: it allows for rounding."""
+    return max(precision, 1e-15 * options.size)
+
+
+def handed_down(options: Options, n_exact: int) -> Iterator[tuple[Options, Wanted]]:
     """What these options think the outcomes below are worth, for each value of their variables."""
-    level, problem = options.scope.level, options.scope.problem
+    level = options.scope.level
     if level.first <= n_exact or len(options) == options.n_basic:
         return
     values = _on_return(options)
     for below, nodes in options.scope.split(level.nodes):
-        _, blocks, _ = blocks_of(level.nodes[nodes], below)
-        outcomes = outcome_nodes(level, blocks, below)
+        split, outcomes = layout(level, below.scope.level)
+        outcomes = outcomes[np.unique(split.block_of[nodes])]
         subgoals = values[:, outcomes].reshape(-1, outcomes.shape[1])
-        if problem.gamma == 1:  # adding one number to every outcome changes no choice
-            if not _can_end(below):
-                subgoals[:, -2] = -np.inf
-            highest = subgoals[:, :-1].max(axis=1, keepdims=True)
-            subgoals[:, :-1] -= np.where(highest > -np.inf, highest, 0)
-        yield below, subgoals
+        yield below, _normalised(subgoals, below)
+
+
+def _normalised(subgoals: Floats, below: Options) -> Wanted:
+    """Shift or scale subgoals in ways that change no choice, so that more of them agree."""
+    gamma, outcomes, scales = below.scope.problem.gamma, subgoals[:, :-1], np.ones(len(subgoals))
+    sets = hierarchy(below).values()
+    if gamma == 1:
+        if not any(map(_can_end, sets)):
+            outcomes[:, -1] = -np.inf
+        highest = outcomes.max(axis=1, keepdims=True)
+        outcomes -= np.where(highest > -np.inf, highest, 0)
+    elif not below.scope.is_final:
+        steps = [options.scope.level.steps for options in sets]
+        rewards = np.unique(np.concatenate([s.rewards[s.chances > 0] for s in steps]))
+        if len(rewards) == 1 and not any(s.ends.any() for s in steps):
+            # Every way is then worth going on for ever, plus the discounted excess of its port.
+            for_ever = rewards[0] / (1 - gamma)
+            excess = outcomes[:, :-1] - for_ever
+            scales = np.abs(np.where(excess > -np.inf, excess, 0)).max(axis=1, initial=0) / (
+                abs(for_ever) or 1
+            )
+            outcomes[:, :-1] = for_ever + excess / np.maximum(scales, 1e-300)[:, None]
+    return Wanted(subgoals, scales)
 
 
 def _on_return(options: Options) -> Floats:
@@ -101,43 +135,48 @@ def _on_return(options: Options) -> Floats:
     In a port that is the best exit. To count calling again would let a callee stop too soon.
     """
     level, own = options.scope.level, slice(options.n_basic, None)
-    subgoals, steps = options.subgoals[own], step_rows(options.scope, level.steps)
+    subgoals, steps = options.subgoals[own], step_rows(options.scope)
     after = np.hstack([options.values[own], subgoals])
     exits = np.full((len(subgoals), len(level.nodes)), -np.inf)
     exits[:, level.ports] = subgoals[:, :-2]
     worth = total(steps.rewards, steps.chances[:, 0], after[:, steps.targets])
-    np.maximum.at(exits.T, level.find(level.steps.origins), worth.T)
+    np.maximum.at(exits.T, level.origins, worth.T)
     return np.hstack([exits, subgoals, np.full((len(subgoals), 1), -np.inf)])  # −1 is unlisted
 
 
 def farthest_caller(options: Options, n_exact: int) -> float:
     """The most by which values that these options hand down differ from the nearest subgoal's."""
     farthest = 0.0
-    for below, wanted in handed_down(options, n_exact):
+    for below, (subgoals, scales) in handed_down(options, n_exact):
         if len(below) == below.n_basic:
             return np.inf
         known = _comparable(below.subgoals[below.n_basic :])
-        for part in np.array_split(_comparable(wanted), 1 + len(wanted) // 10_000):
-            farthest = max(farthest, cdist(part, known, "chebyshev").min(axis=1).max())
-    return farthest if farthest < 1e290 else np.inf
+        for part in np.array_split(np.arange(len(scales)), 1 + len(scales) // 5000):
+            distances = cdist(_comparable(subgoals[part]), known, "chebyshev").min(axis=1)
+            farthest = max(
+                farthest, np.where(distances < 1e290, distances * scales[part], np.inf).max()
+            )
+    return farthest
 
 
 def _can_end(options: Options) -> bool:
-    models = options.models
+    models = options.models.at(slice(options.n_basic))
     ends = (models.targets == len(options.scope.level.ports)).any(axis=-1)
-    below = (o for o in (options.scope.plain, options.scope.final) if o is not None)
-    return bool((ends & (models.rewards > -np.inf)).any()) or any(map(_can_end, below))
+    return bool((ends & (models.rewards > -np.inf)).any())
 
 
-def _representatives(subgoals: Floats, precision: float, most: int) -> Floats:
+def _representatives(wanted: list[Wanted], precision: float, most: int) -> Floats:
     """Take the subgoal that is farthest from those taken, until all are near one."""
-    points, chosen = np.ascontiguousarray(_comparable(subgoals).T), [0]
-    distances = np.full(len(subgoals), np.inf)
+    subgoals, scales = (np.concatenate(arrays) for arrays in zip(*wanted, strict=True))
+    points, chosen = np.ascontiguousarray(_comparable(subgoals).T), [int(scales.argmax())]
+    distances, scales = np.full(len(subgoals), np.inf), np.maximum(scales, 1e-200)
     while True:
         np.minimum(distances, np.abs(points - points[:, chosen[-1:]]).max(axis=0), out=distances)
-        if distances.max() <= precision or len(chosen) == most:
+        with np.errstate(over="ignore"):
+            weighted = distances * scales
+        if weighted.max() <= precision or len(chosen) == most:
             return subgoals[chosen]
-        chosen.append(int(distances.argmax()))
+        chosen.append(int(weighted.argmax()))
 
 
 def _comparable(subgoals: Floats) -> Floats:

@@ -16,6 +16,7 @@ from oomi_gym.planning.factored.refinement import hierarchy
 from oomi_gym.planning.factored.running import FactoredOption, Running
 from oomi_gym.planning.factored.work import Work
 from oomi_gym.problems.factored import FactoredMDP
+from oomi_gym.problems.factored_listing import Record
 
 
 def plan(problem: FactoredMDP, request: Request) -> "FactoredPlan":
@@ -45,6 +46,7 @@ def _kept(old: Structure, problem: FactoredMDP) -> Structure:
         problem = problem.reordered(old.problem.numbering.names)
         if problem.transitions != old.problem.transitions:
             cause = old.record.difference(problem.rules)
+            old = replace(old, top_record=Record(problem.numbering))
     if cause is not None:
         raise ValueError(f"reuse: the kept plan is from another world: {cause}")
     return replace(old, problem=problem, plain=dict(old.plain))

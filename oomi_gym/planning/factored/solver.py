@@ -30,10 +30,13 @@ def exact_options(graph: Graph, swept: Swept) -> Options:
     Under discounting the quickest way to a port is taken for the best.
     """
     count = graph.n_ports + 1
-    subgoals = np.zeros((count, count + 1))
-    subgoals[:, :count] = np.where(np.eye(count), 0.0, -np.inf)
-    hurried = (np.arange(count) < graph.n_ports) & (graph.scope.problem.gamma < 1)
-    policies = _toward(graph)
+    own = np.arange(count)
+    subgoals = np.full((count, count + 1), -np.inf)
+    subgoals[own, own] = subgoals[:, -1] = 0
+    hurried = own < (graph.n_ports if graph.scope.problem.gamma < 1 else 0)
+    if options := _if_costs_are_lengths(graph, subgoals, swept, count):
+        return options
+    policies = _toward(graph)[0]
     policies[-1] = _ending_or_resting(graph, policies[-1], subgoals[-1:])
     return _improved(graph, subgoals, policies, hurried, swept, count)
 
@@ -47,6 +50,12 @@ def hurried_options(graph: Graph, swept: Swept) -> Options:
 
 def optimal_options(graph: Graph, subgoals: Floats, swept: Swept) -> Options:
     """The optimal option for each row of ``subgoals``, which values the ports and the end."""
+    if (
+        not graph.n_ports
+        and not subgoals.any()
+        and (options := _if_costs_are_lengths(graph, subgoals, swept, 0))
+    ):
+        return options
     starts = _proper(graph)
     if (resting := _resting(graph)).max() >= 0:
         starts = np.vstack([starts, resting])
@@ -81,32 +90,50 @@ def _improved(
     raise ConvergenceError(f"policy iteration was still changing after {MOST_ROUNDS:,} rounds")
 
 
-def _toward(graph: Graph) -> Indices:
-    """For each port and the end, the first row of a shortest way there, or −1.
+def _if_costs_are_lengths(
+    graph: Graph, subgoals: Floats, swept: Swept, n_basic: int
+) -> Options | None:
+    """With one outcome a row, no discount and one cost a step, shortest ways need no improving."""
+    rows = graph.rows
+    reward, duration = rows.gains[(rows.durations > 0).argmax()].tolist()
+    if graph.scope.problem.gamma < 1 or rows.targets.shape[1] > 1 or not -np.inf < reward < 0:
+        return None
+    if not ((cost := -reward / duration) and (rows.rewards == -cost * rows.durations).all()):
+        return None
+    policies, far = _toward(graph)
+    swept(policies.size)
+    targets = np.arange(len(far)).repeat(graph.n_nodes).reshape(*far.shape, 1)
+    models = Rows(far[..., None] * (-cost, 1), targets, np.ones((*far.shape, 2, 1)))
+    hurried, labels = np.zeros(len(far), dtype=bool), graph.labels[policies]
+    return Options(graph.scope, n_basic, subgoals, hurried, labels, models, 0.0, 0.0)
 
-    An outcome is as far as its row lasts, divided by its chance.
+
+def _toward(graph: Graph) -> tuple[Indices, Floats]:
+    """By outcome and node: the first row of a shortest way there, or −1; and that way's length.
+
+    The outcomes are each port and the end. A row is as long as it lasts, divided by its chance.
     """
     rows, n, count = graph.rows, graph.n_nodes, graph.n_ports + 1
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        lengths = np.fmin(rows.durations[:, None] / rows.chances[:, 1], np.inf)
-    width, starts = rows.targets.shape[1], graph.bounds[:-1]
+    width, bounds = rows.targets.shape[1], graph.bounds
+    lengths = rows.durations[:, None]
+    if width > 1:
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            lengths = np.fmin(lengths / rows.chances[:, 1], np.inf)
     if len(lengths) <= FEW_ROWS and lengths[lengths < np.inf].max(initial=0) < 2**44:
         far = np.full((count, graph.n_targets), np.inf)
-        far[:, n:-1][np.diag_indices(count)] = 0
-        is_empty = starts == graph.bounds[1:]
-        while True:
-            through = lengths + far.take(rows.targets, axis=1)
-            nearest = np.minimum.reduceat(through.reshape(count, -1), width * starts, axis=1)
-            nearest[:, is_empty] = np.inf
-            if (nearest == far[:, :n]).all():
-                return graph.best(-through.min(axis=2))[1]
-            far[:, :n] = nearest
-    bounds = width * np.append(graph.bounds, np.full(count + 1, graph.bounds[-1]))
+        far.ravel()[n :: graph.n_targets + 1] = 0
+        starts, targets, flat = width * bounds[:-1], rows.targets.ravel(), lengths.ravel()
+        barrier, before = np.where(bounds[:-1] == bounds[1:], np.inf, 0), b""
+        while before != (before := far.tobytes()):
+            through = flat + far.take(targets, axis=1)
+            np.add(np.minimum.reduceat(through, starts, axis=1), barrier, out=far[:, :n])
+        return graph.best(-through.reshape(count, -1, width).min(axis=2))[1], far[:, :n]
+    bounds = width * np.append(bounds, np.full(count + 1, bounds[-1]))
     entries = lengths[:-1].ravel(), rows.targets[:-1].ravel(), bounds
     backward = sp.csc_array(entries, shape=(graph.n_targets,) * 2).tocsr()
-    _, nearer = dijkstra(backward, indices=n + np.arange(count), return_predecessors=True)
+    far, nearer = dijkstra(backward, indices=n + np.arange(count), return_predecessors=True)
     leads_on = rows.targets == nearer.take(np.append(graph.origins, 0), axis=1)[..., None]
-    return graph.best(np.where(leads_on, -lengths, -np.inf).max(axis=2))[1]
+    return graph.best(np.where(leads_on, -lengths, -np.inf).max(axis=2))[1], far[:, :n]
 
 
 def _resting(graph: Graph) -> Indices:
@@ -114,7 +141,7 @@ def _resting(graph: Graph) -> Indices:
     is_open = graph.labels[:-1] != STOP
     if graph.scope.problem.gamma == 1:
         is_open &= graph.rows.rewards[:-1] == 0
-    rows, policy = np.flatnonzero(is_open), np.full(graph.n_nodes, -1)
+    rows, policy = is_open.nonzero()[0], np.full(graph.n_nodes, -1)
     while len(rows):
         can_rest = np.zeros(graph.n_targets, dtype=bool)
         can_rest[graph.origins[rows]] = can_rest[-2:] = True
@@ -127,7 +154,7 @@ def _resting(graph: Graph) -> Indices:
 
 def _proper(graph: Graph) -> Indices:
     """``_toward``, where a node with no way makes for the first outcome that it can, or rests."""
-    toward = _toward(graph)
+    toward = _toward(graph)[0]
     if (toward >= 0).all():
         return toward
     otherwise = toward[(toward >= 0).argmax(axis=0), np.arange(graph.n_nodes)]

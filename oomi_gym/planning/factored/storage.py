@@ -71,9 +71,9 @@ def save_plan(plan: FactoredPlan, path: str | os.PathLike[str]) -> None:
 def _arrays(plan: FactoredPlan, sets: list[Options]) -> Iterator[tuple[str, Any]]:
     top, numbering = plan.solution.root.scope.level, plan.problem.numbering
     folders: dict[str, dict[str, Any]] = {"top": {"nodes": top.nodes, "calling": top.calling}}
-    for name, record in ("levels", plan.structure.record), ("top", plan.solution.record):
-        columns = numbering.array(record.states), *np.array(record[1:], dtype=np.int64)
-        folders[f"calls/{name}"] = dict(zip(Record._fields, columns, strict=True))
+    for name, record in ("levels", plan.structure.record), ("top", plan.structure.top_record):
+        columns = numbering.array(record.columns[0]), *np.array(record.columns[1:], dtype=np.int64)
+        folders[f"calls/{name}"] = dict(zip(Record.COLUMNS, columns, strict=True))
     for i, level in enumerate(plan.structure.levels):
         own = {"nodes": level.nodes, "ports": level.ports, "exits": level.exits}
         folders[f"level/{i}"] = own | level.steps._asdict()
@@ -150,15 +150,15 @@ def read_plan(archive: Archive, memory_limit: float) -> FactoredPlan:
         )
 
     below, above = (
-        Record(*(array.tolist() for array in read(f"calls/{name}", *Record._fields)))
+        Record(numbering, *(array.tolist() for array in read(f"calls/{name}", *Record.COLUMNS)))
         for name in ("levels", "top")
     )
     plain_sets = {o.scope.level.last: o for o in sets[:-1] if not o.scope.is_final}
     starts = [int(start) for start in header["starts"]]
-    solution = Solution(sets[-1], starts, above, float(header["error_bound"]))
+    solution = Solution(sets[-1], starts, float(header["error_bound"]))
     costs = int(header["sweeps"]), float(header["backups"]), float(header["seconds"])
     return FactoredPlan(
-        Structure(problem, levels, below, plain_sets), solution, costs, memory_limit
+        Structure(problem, levels, below, above, plain_sets), solution, costs, memory_limit
     )
 
 
@@ -168,7 +168,7 @@ def with_source(plan: FactoredPlan, source: FactoredMDP, memory_limit: float) ->
     cause = difference(ours, source) or ("the goal differs" if ours.goal != source.goal else None)
     if cause is None:
         source = source.reordered(ours.numbering.names)
-        records = plan.structure.record, plan.solution.record
+        records = plan.structure.record, plan.structure.top_record
         cause = next(filter(None, (record.difference(source.rules) for record in records)), None)
     if cause is not None:
         raise ValueError(f"this saved plan is for a different problem: {cause}")

@@ -6,7 +6,7 @@ import numpy as np
 
 from oomi_gym.core.numbering import States
 from oomi_gym.core.rules import Rule
-from oomi_gym.planning.factored.graph import blocks_of
+from oomi_gym.planning.factored.graph import Blocks
 from oomi_gym.planning.factored.levels import Level
 from oomi_gym.planning.factored.options import Scope
 from oomi_gym.problems.factored import FactoredMDP
@@ -31,14 +31,14 @@ def list_top(scope: Scope, starts: list[int], caller: Caller, grown: Grown) -> L
         done = len(parts)
         for below, places in scope.split(waiting):
             lower = below.scope.level
-            inner, blocks, block_of = blocks_of(waiting[places], below)
-            models = below.rows_at(inner.distinct)
-            reach = np.zeros((len(inner.distinct), len(lower.ports) + 2), dtype=bool)
+            inner, inner_of, blocks, block_of = Blocks.of(waiting[places], lower)
+            models = below.rows_at(inner)
+            reach = np.zeros((len(inner), len(lower.ports) + 2), dtype=bool)
             state, option = np.nonzero(models.rewards > -np.inf)
             reach[state[:, None], models.targets[state, option]] = True
-            grown(int(reach.sum(axis=1)[inner.which].sum()) * models.targets.shape[-1])
+            grown(int(reach.sum(axis=1)[inner_of].sum()) * models.targets.shape[-1])
             reached = np.zeros((len(blocks), len(lower.ports)), dtype=bool)
-            entry, port = np.nonzero(reach[inner.which, :-2])
+            entry, port = np.nonzero(reach[inner_of, :-2])
             reached[block_of[entry], port] = True
             block, port = np.nonzero(reached)
             found = blocks[block] + lower.nodes[lower.ports[port]]

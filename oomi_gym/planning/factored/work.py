@@ -9,7 +9,7 @@ from oomi_gym.core.protocols import Request
 from oomi_gym.errors import TooLargeError
 from oomi_gym.numerics.memory import GIB, resolve_limit
 from oomi_gym.problems.factored import FactoredMDP
-from oomi_gym.problems.factored_listing import Caller
+from oomi_gym.problems.factored_listing import Caller, Record
 
 MOST_CALLS = 5_000_000
 """Of ``transitions``, for the top level. This many take a few minutes."""
@@ -26,10 +26,18 @@ class Work:
         self._callback, self._n_states = request.callback, n_states
         self._calls = self._rows = 0
 
-    def caller(self, problem: FactoredMDP) -> Caller:
-        """Begin a new listing."""
+    @property
+    def most_calls(self) -> int:
+        return int(self.limit * GIB / BYTES_PER_CALL)
+
+    def prober(self, problem: FactoredMDP) -> Caller:
+        """For the search for levels, which has limits of its own."""
+        return Caller(problem.rules, self._report_calls)
+
+    def lister(self, problem: FactoredMDP, record: Record) -> Caller:
+        """Begin to list a top level."""
         self._calls = self._rows = 0
-        return Caller(problem.rules, self._called)
+        return Caller(problem.rules, self._called, record)
 
     def swept(self, rows: int) -> None:
         self.sweeps, self.backups = self.sweeps + 1, self.backups + rows / self._n_states
@@ -55,6 +63,9 @@ class Work:
         self.check(0)
         if count > MOST_CALLS:
             raise OverLimit(f"the limit of {MOST_CALLS:,} calls of transitions")
+        self._report_calls(count)
+
+    def _report_calls(self, count: int) -> None:
         self.report(f"planning: {self.stage}, {count:,} calls of transitions")
 
 
