@@ -13,14 +13,14 @@ from oomi_gym.discovery import METHODS, discover
 
 PROBLEMS: dict[str, tuple[str, dict[str, Any], bool]] = {
     "Nine Rooms 2": ("NineRooms-v0", {"level": 2}, True),
-    "Hanoi 5": ("TowerOfHanoi-v0", {"discs": 5}, True),
+    "Hanoi 4": ("TowerOfHanoi-v0", {"discs": 4}, True),
     "Taxi": ("Taxi-v4", {}, True),
     "Nine Rooms 5": ("NineRooms-v0", {"level": 5}, False),
 }
 """Each one's id and arguments, and whether it is also learnt."""
 
-SEEDS, EPISODES = 5, 10
-FIRST_CHECK, MOST_STEPS = 1000, 200_000
+SEEDS, EPISODES = 3, 10
+FIRST_CHECK, MOST_STEPS = 500, 100_000
 SLACK = 1.1
 
 
@@ -29,7 +29,7 @@ def steps_to_learn(kind: Any, env: gym.Env[Any, Any], planned: OOMIAgent, seed: 
     best = evaluate(planned, env, episodes=EPISODES, seed=0).lengths
     episodes = EPISODES if len(set(best)) > 1 else 1
     limit = 3 * int(best.max())
-    learner, steps = kind(env, planned.options, seed=seed, decay=0), 0
+    learner, steps = kind(env, planned.options, seed=seed, decay=0, initial_value=1), 0
     while steps < MOST_STEPS:
         more = max(FIRST_CHECK, steps // 5)
         learner.learn(more, progress=False)
