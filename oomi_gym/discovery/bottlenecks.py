@@ -20,6 +20,7 @@ from oomi_gym.discovery.graph import (
     Indices,
     Mask,
     Moves,
+    adjacency,
     numbered_alike,
     over_neighbours,
     place,
@@ -32,7 +33,7 @@ Bits = NDArray[np.int64]
 NARROWNESS = 0.9
 """A cut of w edges is a bottleneck if w² is at most this share of its smaller side's states.
 
-Halving an open square gives 2, whatever its size.
+Halving an open square gives 2, whatever its size, and halving one twice as long gives 1.
 """
 
 MOST_DOORWAYS = 4
@@ -84,9 +85,9 @@ def bottlenecks(
     passages = np.concatenate([doorways.passages for doorways in found])
 
     def named(bit: int) -> tuple[str, Subgoal]:
-        states, count = np.flatnonzero(holds & bit), passages[bits == bit].sum()
-        name = "doorway at" if count == 1 else f"one of {count:,} doorways, e.g."
         subgoal = Subgoal(holds & bit != 0, initiation=runs & bit != 0)
+        states, count = np.flatnonzero(subgoal.states), passages[bits == bit].sum()
+        name = "doorway at" if count == 1 else f"one of {count:,} doorways, e.g."
         return f"{name} {place(mdp, states[len(states) // 2])}", subgoal
 
     return numbered_alike(named(1 << g) for g in range(int(runs.max()).bit_length()))
@@ -134,10 +135,12 @@ def _doorways(
 
 def _passages(graph: sp.csr_array, cut: Indices) -> Indices:
     """Number the edges of a cut, so that those within two steps of each other have one number."""
-    states, inverse = np.unique(cut, return_inverse=True)
-    rows = graph[states]
-    _, component = connected_components(rows[:, states] + rows @ rows.T, directed=False)
-    return np.asarray(component[inverse.reshape(cut.shape)[0]])
+    ends = cut.ravel()
+    around = graph[ends]
+    nodes, inverse = np.unique(np.concatenate([ends, around.indices]), return_inverse=True)
+    tails = np.repeat(inverse[: len(ends)], np.diff(around.indptr))
+    near = adjacency(tails, inverse[len(ends) :], len(nodes))
+    return np.asarray(connected_components(near, directed=False)[1][inverse[: cut.shape[1]]])
 
 
 def _gathered(doorways: Doorways) -> Doorways:
