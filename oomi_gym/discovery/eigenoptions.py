@@ -5,11 +5,13 @@ eigenoption climbs one of them, or its negative, and stops where it can climb no
 places, the local maxima, are the subgoal, and the planner finds the way to them.
 """
 
+import warnings
+
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
-from scipy.sparse.csgraph import connected_components, laplacian
-from scipy.sparse.linalg import ArpackNoConvergence, eigsh
+from scipy.sparse.csgraph import connected_components, dijkstra, laplacian
+from scipy.sparse.linalg import eigsh, lobpcg
 
 from oomi_gym.core.subgoals import Subgoal
 from oomi_gym.discovery.graph import Moves, local_maxima
@@ -17,7 +19,14 @@ from oomi_gym.problems.table import TabularMDP
 
 EIGENVECTORS = 8
 LARGEST_DENSE = 300
-MOST_RESTARTS = 40
+
+WIDEST_FACTORED = 8
+"""A Laplacian is factored if no level of a breadth-first search has over this times √n states.
+
+The factors of a wider graph could fill in for hours, so its eigenvectors are only approximated.
+"""
+
+ITERATIONS = 100
 
 
 def eigenoptions(mdp: TabularMDP) -> dict[str, Subgoal]:
@@ -46,14 +55,15 @@ def smoothest(graph: sp.csr_array) -> NDArray[np.float64]:
     """
     n = graph.shape[0]
     normalised, roots = laplacian(graph.astype(np.float64), normed=True, return_diag=True)
-    start = np.random.default_rng(0).random(n)
+    starts = np.random.default_rng(0).normal(size=(n, EIGENVECTORS + 1))
+    start = starts[:, 0]
     if n <= LARGEST_DENSE:
         values, vectors = np.linalg.eigh(normalised.toarray())
+    elif np.bincount(dijkstra(graph, indices=0).astype(int)).max() <= WIDEST_FACTORED * np.sqrt(n):
+        values, vectors = eigsh(normalised.tocsc(), EIGENVECTORS + 1, sigma=-1e-12, v0=start)
     else:
-        matrix, wanted = sp.csc_array(normalised), {"k": EIGENVECTORS + 1, "v0": start}
-        try:
-            values, vectors = eigsh(matrix, which="SA", tol=1e-4, maxiter=MOST_RESTARTS, **wanted)
-        except ArpackNoConvergence:
-            values, vectors = eigsh(matrix, sigma=-1e-12, **wanted)
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            first = np.column_stack([roots, starts[:, 1:]])
+            values, vectors = lobpcg(normalised.tocsr(), first, largest=False, maxiter=ITERATIONS)
     vectors = vectors[:, np.argsort(values)[1 : EIGENVECTORS + 1]]
     return np.asarray(vectors * np.where(start @ vectors < 0, -1, 1) / roots[:, None])
