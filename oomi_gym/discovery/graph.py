@@ -19,8 +19,8 @@ SMALLEST_REGION = 16
 """Single actions cross a smaller region about as fast as options would."""
 
 SAMPLED_MOVES = 32
-STEPS_TO_UNDO = 6
-"""Turning round, stepping back and turning again takes 5."""
+STEPS_TO_UNDO = 3
+"""Enough to undo a quarter turn by three more. A protocol's rounds are longer."""
 
 
 class Moves(NamedTuple):
@@ -64,7 +64,7 @@ class Moves(NamedTuple):
         return sp.csr_array(forward + forward.T)
 
     def can_be_undone(self) -> bool:
-        """Whether the agent can soon get back after a good share of its moves, by a sample.
+        """Whether the agent can soon get back after a third of its moves, by a sample.
 
         In a world of places it can. In a protocol, whose clocks and counters run one way, it
         cannot, and an option could reach its subgoal from too few states to be of use.
@@ -78,7 +78,7 @@ class Moves(NamedTuple):
         reached = sp.csr_array(entries, shape=(len(each), self.n_states))
         for _ in range(STEPS_TO_UNDO):
             reached = reached + reached @ graph
-            if reached[each, self.origins[sample]].mean() >= 0.5:
+            if reached[each, self.origins[sample]].mean() >= 1 / 3:
                 return True
         return False
 
