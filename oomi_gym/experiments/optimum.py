@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from oomi_gym.agents.oomi import OOMIAgent
-from oomi_gym.errors import ConvergenceError
+from oomi_gym.errors import ConvergenceError, TooLargeError
 from oomi_gym.experiments.problems import Problem
 from oomi_gym.experiments.scoring import Scorer
 from oomi_gym.rollouts import episode_seeds
@@ -17,6 +17,9 @@ TOLERANCE = 0.05
 
 MOST_ERROR = 1e-4
 """The largest error bound with which a table-free plan's value is reported as V*."""
+
+MOST_LENGTH = 10_000_000
+"""The most steps that an optimal episode may have, as every evaluation takes them one by one."""
 
 MOST_EPISODES, MOST_STEPS = 200, 50_000
 """The optimal policy is run until either is reached, for two episodes at least."""
@@ -36,6 +39,11 @@ def optimum(problem: Problem) -> dict[str, Any]:
         return {"v_star": None, "unknown": str(error)}
     if (v_star := agent.start_value) == -math.inf:
         raise ValueError(f"{problem.name} has V* = -inf, as it may never end: use a gamma below 1")
+    if min(length := agent.expected_length or 0, _limit(problem)) > MOST_LENGTH:
+        raise TooLargeError(
+            f"an optimal episode of {problem.name} has {length:,.0f} steps, and "
+            f"compare evaluates episodes of up to {MOST_LENGTH:,}. OOMIAgent can still plan on it"
+        )
     scorer = Scorer(problem.env, problem.gamma, repeats=True, masks=False)
     scores, steps = [], 0
     for score in scorer.scores(agent, episode_seeds(0, MOST_EPISODES)):
@@ -49,6 +57,11 @@ def optimum(problem: Problem) -> dict[str, Any]:
         "cut_off": float(np.mean([score.truncated for score in scores])),
         "limited": float(np.mean(returns)),
     }
+
+
+def _limit(problem: Problem) -> float:
+    spec, own = problem.env.spec, getattr(problem.env.unwrapped, "max_steps", math.inf)
+    return min(own, (spec and spec.max_episode_steps) or math.inf)
 
 
 def _optimal_agent(problem: Problem) -> OOMIAgent:

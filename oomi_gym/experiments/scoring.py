@@ -21,6 +21,9 @@ from oomi_gym.rollouts.success import Judge
 
 _PLAIN = FactoredObservation, OrderEnforcing, PassiveEnvChecker, StateVariables, TimeLimit
 
+LONGEST_LOOP = 50_000
+"""The most steps that are kept in memory while looking for a loop."""
+
 
 class Scorer:
     """Scores episodes in one environment.
@@ -79,7 +82,7 @@ class Scorer:
             goes_on = not (step.terminated or step.truncated)
             if place == anchor and goes_on and all(map(is_certain, since)):
                 break
-            if place == anchor or count & (count - 1) == 0:
+            if place == anchor or count & (count - 1) == 0 or len(since) == LONGEST_LOOP:
                 anchor, since = place, []
         else:
             return

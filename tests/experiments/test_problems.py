@@ -12,6 +12,7 @@ from gymnasium.utils import EzPickle
 
 from oomi_gym import FactoredMDP, OOMIAgent, TabularMDP, compare, evaluate
 from oomi_gym.envs import OptionsAsActions
+from oomi_gym.errors import TooLargeError
 from oomi_gym.experiments import Contender, Results, Task
 from oomi_gym.experiments.copies import copier
 from oomi_gym.experiments.problems import problems_of
@@ -198,6 +199,8 @@ def test_problems_without_a_table_get_v_star_and_no_table_is_built(monkeypatch):
     assert evaluate(OOMIAgent(counter).plan(), counter, episodes=1).lengths[0] == 4095
     [row] = compare(("TowerOfHanoi-v0", {"discs": 16, "max_steps": 9}), "random", **QUICK).rows
     assert (row["v_star"], row["states"]) == (1 - 2**16, 3**16)
+    with pytest.raises(TooLargeError, match="1,073,741,823 steps"):
+        compare(("TowerOfHanoi-v0", {"discs": 30}), "oomi", **QUICK)
 
 
 def test_learners_get_variables_and_options_on_minigrid_and_keys():
