@@ -165,6 +165,15 @@ def test_without_levels_the_reachable_states_are_planned_on():
     assert OOMIAgent(problem).plan().start_value == -128
 
 
+def test_asking_about_every_state_plans_a_few_times_only():
+    def transitions(state, action):
+        return [(1.0, {}, float(state["x"]), True)]
+
+    agent = OOMIAgent(FactoredMDP({"x": 500}, 1, transitions, {"x": 0})).plan()
+    assert [agent.value([x]) for x in range(500)] == list(range(500))
+    assert agent._plan._times_planned == 4
+
+
 def test_too_many_states_are_refused_with_the_variable_at_fault():
     with pytest.raises(
         TooLargeError, match=r"memory limit.*variable 'bit\d+'.*read a variable only"

@@ -105,10 +105,12 @@ def find_levels(problem: FactoredMDP, caller: Caller, most_tried: int) -> list[L
             first, nodes, resolved, n_below = place + 1, ports, [], len(ports)
             if not ports:
                 break
-        elif (place - first >= 2 and len(ports) > 4 * MOST_PORTS) or (levels and len(ports) > 32 and top_size(problem, levels) <= AFFORDABLE):
+        elif (place - first >= 2 and len(ports) > 4 * MOST_PORTS) or (
+            levels and len(ports) > 32 and top_size(problem, levels) <= AFFORDABLE
+        ):
             break
-    is_idle = top_size(problem, levels) == problem.n_states > MOST_PORTS  # every state is a port
-    return [] if is_idle else levels
+    saves_nothing = top_size(problem, levels) == problem.n_states
+    return [] if saves_nothing and problem.n_states > MOST_PORTS else levels
 
 
 def _are_few(n_ports: int, n_nodes: int, n_choices: int) -> bool:

@@ -1,6 +1,9 @@
 """A plan without a table: making one, asking it, and carrying its options over to a new goal."""
 
 import time
+import warnings
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -8,15 +11,19 @@ from typing import Any
 import numpy as np
 
 from oomi_gym.core.protocols import Request
+from oomi_gym.errors import ConvergenceError
 from oomi_gym.io.progress import status
 from oomi_gym.planning.factored.models import Rows
 from oomi_gym.planning.factored.options import Options, Unlisted
-from oomi_gym.planning.factored.planner import Solution, Structure, solve, structure_of
+from oomi_gym.planning.factored.planner import PROVEN, Solution, Structure, solve, structure_of
 from oomi_gym.planning.factored.refinement import hierarchy
 from oomi_gym.planning.factored.running import FactoredOption, Running
 from oomi_gym.planning.factored.work import Work
 from oomi_gym.problems.factored import FactoredMDP
 from oomi_gym.problems.factored_listing import Record
+
+MOST_TAKEN_IN = 100_000
+"""A problem with no more states is planned for all, once several unlisted ones were asked about."""
 
 
 def plan(problem: FactoredMDP, request: Request) -> "FactoredPlan":
@@ -85,7 +92,7 @@ class FactoredPlan:
     ) -> None:
         self.structure, self.solution, self.problem = structure, solution, structure.problem
         self.sweeps, self.backups, self.seconds = costs
-        self._memory_limit = memory_limit
+        self._memory_limit, self._times_planned = memory_limit, 1
         self._running: dict[tuple[Options, int], Running] = {}
         self.root = _Root(self)
 
@@ -115,17 +122,35 @@ class FactoredPlan:
 
     def top(self, state: int) -> Running:
         """The overall goal's option, on a top level that takes in this state."""
-        try:
-            if not self.problem.is_goal(state):
-                self.solution.root.at(state)
-        except Unlisted:
-            with status() as report:
-                request = Request(memory_limit=self._memory_limit)
-                work = Work(request, report, self.problem.n_states)
-                self.solution = solve(self.structure, [*self.solution.starts, state], work)
-            self._running.clear()
-            vars(self).pop("options", None)
+        self.take_in([state])
         return self.running(self.solution.root, 0)
+
+    def take_in(self, states: Iterable[int]) -> None:
+        """Plan the top level again, unless it has values for all these states already."""
+        if not (new := [state for state in dict.fromkeys(states) if not self._is_listed(state)]):
+            return
+        self._times_planned += 1
+        with status() as report:
+            work = Work(Request(memory_limit=self._memory_limit), report, self.problem.n_states)
+            starts, solution = self.solution.starts + new, None
+            if self._times_planned == 4 and self.problem.n_states <= MOST_TAKEN_IN:
+                # Many more are likely to follow. States that nobody asked about may be faulty.
+                with (
+                    suppress(ValueError, ConvergenceError),
+                    warnings.catch_warnings(action="ignore"),
+                ):
+                    solution = solve(self.structure, list(range(self.problem.n_states)), work)
+            if solution is None or solution.error_bound > max(PROVEN, self.error_bound):
+                solution = solve(self.structure, starts, work)
+        self.solution = solution
+        self._running.clear()
+        vars(self).pop("options", None)
+
+    def _is_listed(self, state: int) -> bool:
+        try:
+            return bool(self.problem.is_goal(state) or self.solution.root.at(state))
+        except Unlisted:
+            return False
 
     def running(self, options: Options, index: int) -> Running:
         if (options, index) not in self._running:
