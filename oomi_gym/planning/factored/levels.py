@@ -105,9 +105,9 @@ def find_levels(problem: FactoredMDP, caller: Caller, most_tried: int) -> list[L
             first, nodes, resolved, n_below = place + 1, ports, [], len(ports)
             if not ports:
                 break
-        elif (place - first >= 2 and len(ports) > 4 * MOST_PORTS) or (
-            levels and len(ports) > 32 and top_size(problem, levels) <= AFFORDABLE
-        ):
+            continue
+        is_hopeless = place - first >= 2 and len(ports) > 4 * MOST_PORTS
+        if is_hopeless or (levels and len(ports) > 32 and top_size(problem, levels) <= AFFORDABLE):
             break
     saves_nothing = top_size(problem, levels) == problem.n_states
     return [] if saves_nothing and problem.n_states > MOST_PORTS else levels
