@@ -9,16 +9,12 @@ then the best of its actions' rows, and of the compositions O B, where O is the 
 of another column. O never is a composed row, so no two columns can just copy each other.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from oomi_gym.numerics.compiled import _compiled, kernel
-
-borrowing = partial(_compiled, _nrt=False)
-
+from oomi_gym.numerics.compiled import in_place_kernel, kernel
 
 ROW = np.dtype(
     [
@@ -66,7 +62,7 @@ class Tables(NamedTuple):
     floor: float  # G⁻: what stopping short is worth
 
 
-@borrowing
+@in_place_kernel
 def row_of(t: Tables, state: int, g: int, slot: int) -> int:
     """Where a row lies. The slot of M_g is the number of actions."""
     return (state * t.runs.shape[1] + g) * (t.n_actions + 1) + slot
@@ -136,7 +132,7 @@ def best_actions(t: Tables, state: int) -> NDArray[np.int64]:
     return actions
 
 
-@borrowing
+@in_place_kernel
 def best_first_part(
     t: Tables, state: int, g: int, actions: NDArray[np.int64], barred: NDArray[np.bool_]
 ) -> tuple[int, float]:
@@ -168,7 +164,7 @@ def best_first_part(
     return chosen, best[0]
 
 
-@borrowing
+@in_place_kernel
 def _rank(t: Tables, g: int, reward: float, time: float, reached: float, missed: float) -> Rank:
     """O B G, and what breaks its ties. Under discounting, "at any cost" puts the subgoal first."""
     if t.gamma < 1 and g < t.runs.shape[1] - 1:
@@ -176,7 +172,7 @@ def _rank(t: Tables, g: int, reward: float, time: float, reached: float, missed:
     return reward + t.floor * missed, 1.0 * (reached > 0), -time
 
 
-@borrowing
+@in_place_kernel
 def _order(ours: Rank, theirs: Rank) -> int:
     for k in range(3):
         if abs(ours[k] - theirs[k]) > TIE * max(abs(ours[k]), abs(theirs[k])):
@@ -184,7 +180,7 @@ def _order(ours: Rank, theirs: Rank) -> int:
     return 0
 
 
-@borrowing
+@in_place_kernel
 def _second_part(t: Tables, outcome: int, g: int) -> int:
     """B at an outcome: the row of M_g there, or NONE for stopping."""
     if outcome < 0 or not t.runs[outcome, g]:
@@ -194,7 +190,7 @@ def _second_part(t: Tables, outcome: int, g: int) -> int:
     return i if goes_on else NONE
 
 
-@borrowing
+@in_place_kernel
 def _totals(t: Tables, first: int, g: int) -> tuple[float, float, float, float]:
     """The reward, the time, and the chances of reaching and of missing, of a row and then B."""
     row = t.rows[first]
@@ -214,7 +210,7 @@ def _totals(t: Tables, first: int, g: int) -> tuple[float, float, float, float]:
     return reward, time, reached, missed
 
 
-@borrowing
+@in_place_kernel
 def _compose(t: Tables, first: int, g: int, into: int) -> bool:
     """Equation 2: [r | p] B. The overall goal's is a value model, which lists no outcomes."""
     _clear(t, into)
@@ -233,7 +229,7 @@ def _compose(t: Tables, first: int, g: int, into: int) -> bool:
     return is_full
 
 
-@borrowing
+@in_place_kernel
 def _blend(t: Tables, into: int, target: int, rate: float) -> bool:
     """Move a row toward another by the share ``rate``."""
     if rate == 1:
@@ -254,7 +250,7 @@ def _blend(t: Tables, into: int, target: int, rate: float) -> bool:
     return _add_outcomes(t, into, target, rate)
 
 
-@borrowing
+@in_place_kernel
 def _add_outcomes(t: Tables, into: int, source: int, weight: float) -> bool:
     t.rows[into]["leaves"] |= t.rows[source]["leaves"]
     t.rows[into]["unlisted"] += weight * t.rows[source]["unlisted"]
@@ -264,7 +260,7 @@ def _add_outcomes(t: Tables, into: int, source: int, weight: float) -> bool:
     return is_full
 
 
-@borrowing
+@in_place_kernel
 def _add(t: Tables, into: int, outcome: int, chance: float) -> bool:
     """Add to an outcome's chance. A full row gives up its least likely outcome, and says so."""
     row, least = t.rows[into], 0
@@ -284,7 +280,7 @@ def _add(t: Tables, into: int, outcome: int, chance: float) -> bool:
     return True
 
 
-@borrowing
+@in_place_kernel
 def _clear(t: Tables, i: int) -> None:
     row = t.rows[i]
     row["reward"] = row["time"] = row["reached"] = row["missed"] = row["unlisted"] = 0.0

@@ -84,7 +84,7 @@ def run(first: Goal, second: Goal, seed: int) -> dict[str, tuple[float, float, f
     """By learner: the steps for each goal, and its value of the start when the first is over."""
     steps = {}
     for label, compose in ("oomi-td", True), ("without composing", False):
-        td = OOMITDLearner(first.env, seed=seed, compose=compose, **TUNED.get("oomi-td", {}))
+        td = OOMITDLearner(first.env, seed=seed, compose=compose, **TUNED["oomi-td"])
         solved = first.steps_to_solve(td)
         value = first.use_up(td).value(0)
         steps[label] = solved, second.steps_to_solve(td.change_goal(second.env)), value

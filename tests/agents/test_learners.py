@@ -5,7 +5,12 @@ from dense import chain_values, matrices
 
 from oomi_gym import OOMILearner, TabularMDP, evaluate
 from oomi_gym.agents.q_learning import QLearning
+from oomi_gym.discovery import METHODS
 from oomi_gym.experiments.metering import Sealed
+
+
+def sealed(env):
+    return Sealed(env, masks=False, subgoals=False)
 
 
 @pytest.mark.parametrize(
@@ -14,7 +19,7 @@ from oomi_gym.experiments.metering import Sealed
 )
 def test_it_learns_an_optimal_hierarchy_without_the_table(name, arguments, length):
     env = gym.make(name, **arguments)
-    agent = OOMILearner(Sealed(env), gamma=env.unwrapped.gamma, seed=0).learn(50_000)
+    agent = OOMILearner(sealed(env), gamma=env.unwrapped.gamma, seed=0).learn(50_000)
     assert agent.num_timesteps == 50_000
     assert evaluate(agent, env, episodes=1, seed=0).lengths[0] == length
     agent.predict(0)
@@ -27,7 +32,7 @@ def test_it_learns_an_optimal_hierarchy_without_the_table(name, arguments, lengt
 )
 def test_under_noise_it_comes_within_five_percent(name, best):
     mdp = TabularMDP.from_env(gym.make(name))
-    agent = OOMILearner(Sealed(gym.make(name)), gamma=mdp.gamma, seed=0).learn(50_000)
+    agent = OOMILearner(sealed(gym.make(name)), gamma=mdp.gamma, seed=0).learn(50_000)
     states, (onward, _, reward) = np.arange(mdp.n_states), matrices(mdp)
     policy = agent.predict(states)[0]
     value = chain_values(onward[states, policy], reward[states, policy], mdp.gamma)[0]
@@ -48,6 +53,14 @@ def test_it_learns_where_there_is_no_table():
     agent = OOMILearner(gym.make("Blackjack-v1"), gamma=1, seed=0).learn(15_000)
     assert agent.predict((20, 10, 0))[0] == 0  # stick
     assert agent.predict((21, 5, 0))[0] == 0
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_way_of_discovery_changes_the_options_and_not_the_values(method):
+    learner = OOMILearner(gym.make("NineRooms-v0"), seed=0, subgoals=method).learn(1500)
+    word = {"betweenness": "crossing", "eigenoptions": "eigenvector"}.get(method, "doorway")
+    assert any(word in name for name in learner.options)
+    assert learner.value(0) == pytest.approx(0.9**19)
 
 
 def test_continuous_observations_are_refused():
