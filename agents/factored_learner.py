@@ -115,13 +115,17 @@ class FactoredLearner(Learner):
             observation: One observation, which need not have been seen.
 
         Returns:
-            The value in the learnt model. An action about which nothing is known there counts as
-            staying put for the lowest reward seen.
+            The value in the learnt model, which is 0 where episodes end. An action about which
+            nothing is known counts as staying put for the lowest reward seen, or for 0 if that is
+            lower. With γ = 1, until an ending is known, the discount is 0.999999.
 
         Raises:
             ValueError: If the observation is not from the environment's space.
         """
-        solved, key = self._current(), self._variables.check(self._variables.key(observation))
+        key = self._variables.check(self._variables.key(observation))
+        if self._model.ending(self._model.bits.state(key)):
+            return 0.0
+        solved = self._current()
         return float(solved.plan.value(solved.state(key)))
 
     @property

@@ -99,7 +99,7 @@ class Guide:
             try:
                 whole = in_order(model, model.beliefs.order, len(model.trees), estimate)
                 self._posed, self._solved = posed, self._solve(whole)
-            except TooLargeError:
+            except (TooLargeError, ConvergenceError):
                 self._posed, self._solved = None, self._solve(on_visited_states(model, estimate))
         return self._solved
 

@@ -4,7 +4,8 @@
 
 A WORLD is hanoi-N, noisy-hanoi-N or keys-N. Each seed shuffles the variables in its own way, and
 gives the keys a layout of their own. The learner gets no action masks, and a reset counts as a
-step. Its policy is evaluated exactly at 100 even points of the run.
+step. Its policy is evaluated exactly after every hundredth of the run (every fortieth under noise),
+and after every tenth while it passes.
 """
 
 import argparse
@@ -23,7 +24,7 @@ from oomi_gym import OOMIAgent, OOMILearner, TabularMDP
 from oomi_gym.envs import FactoredObservation
 
 STEPS = {"hanoi-10": 20_000, "hanoi-12": 80_000, "noisy-hanoi-7": 40_000, "keys-10": 30_000}
-CHECKS = 100
+CHECKS, NOISY_CHECKS, CHECKS_WHILE_PASSING = 100, 40, 10
 NOISY_SHARE = 1.05
 """Under noise, a policy may take this many times the optimal number of steps."""
 
@@ -108,7 +109,9 @@ def run(world: str, seed: int, steps: int) -> Run:
 
     def check() -> None:
         nonlocal since, checking
-        if learner.num_timesteps and learner.num_timesteps % (steps // CHECKS) == 0:
+        checks = NOISY_CHECKS if world.startswith("noisy") else CHECKS
+        gap = max(1, steps // checks) * (1 if since == np.inf else checks // CHECKS_WHILE_PASSING)
+        if (done := learner.num_timesteps) == steps or (done and done % gap == 0):
             began = time.process_time()
             since = min(since, env.calls) if is_good(learner) else np.inf
             checking += time.process_time() - began

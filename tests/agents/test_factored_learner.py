@@ -52,7 +52,7 @@ def test_hanoi_is_learnt_in_fewer_steps_than_it_has_states():
 
 def test_values_hold_in_states_that_were_never_seen():
     learner = learner_of(hanoi(7)).learn(2000)
-    for pegs in np.random.default_rng(0).integers(3, size=(30, 7)):
+    for pegs in [[2] * 7, *np.random.default_rng(0).integers(3, size=(30, 7))]:
         moves, target = 0, 2
         for disc in reversed(range(7)):
             if pegs[disc] != target:
