@@ -204,12 +204,16 @@ class Explorer:
         if 0 < schedule["round"] <= steps:
             schedule["round"] = 0
             if model.beliefs.noisy and not self._tests.actions(state):
-                model.double_quota()
+                model.raise_quota()
         if steps <= 2 * schedule["tested"] + PATIENCE:
             if actions := self._tests.actions(state):
                 return self._any(actions)
             if may_reset and self._tests.is_open_at_a_start():
                 return None
+        if not model.beliefs.tests_all:
+            model.raise_quota()
+            schedule["tested"] = steps
+            return self.action(state, steps, may_reset)
         if not schedule["round"]:
             length = max(int((ROUND_GROWTH - 1) * steps), SHORTEST_ROUND)
             schedule["round"] = steps + length

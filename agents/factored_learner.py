@@ -140,7 +140,7 @@ class FactoredLearner(Learner):
         return {name: Translated(option, codec) for name, option in solved.plan.options.items()}
 
     def _current(self) -> Solved:
-        now = self._model.n_events + len(self._model.doublings)
+        now = self._model.n_events + len(self._model.raised_at)
         if self._solved is None or self._solved_at != now:
             solved = self._guide.solved()
             if solved is not self._solved:
@@ -195,7 +195,7 @@ class FactoredLearner(Learner):
             "arrivals": len(keys),
             "events": len(self._actions),
             "schedule": self._explorer.schedule,
-            "doublings": self._model.doublings,
+            "raised_at": self._model.raised_at,
         }
         history = {"reached": self._reached, "actions": self._actions, "rewards": self._rewards}
         return notes, {"keys": keys, "allowed": allowed, **history}
@@ -215,12 +215,12 @@ class FactoredLearner(Learner):
         ]
         explorer, last = self._explorer, Arrival(0, None)
         explorer.schedule = {k: whole_number(notes["schedule"][k], k, 0) for k in explorer.schedule}
-        doublings = set(notes["doublings"])
+        raised_at = set(notes["raised_at"])
         for i, action, reward in zip(reached, actions, rewards.tolist(), strict=True):
             require(action == RESET or last.legal is not None, "actions")
             self._record(last.state, action, reward, last := arrivals[i])
-            if self._model.n_events in doublings:
-                self._model.double_quota()
+            if self._model.n_events in raised_at:
+                self._model.raise_quota()
 
 
 class _Reordering:

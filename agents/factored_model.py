@@ -23,7 +23,7 @@ class Model:
         values_seen: The bits of all states visited.
         lowest_reward: Of all steps that did not end an episode, or 0 if that is lower.
         n_events: How many starts and steps it has been shown.
-        doublings: The value of ``n_events`` at each doubling of the quota.
+        raised_at: The value of ``n_events`` at each call of ``raise_quota``.
         has_aim: Whether an episode has ended, or two steps have paid differently.
         reshapings: Grows when the model predicts other successors, or needs new tests.
         revisions: Grows then too, and also when a test is done.
@@ -31,7 +31,7 @@ class Model:
 
     def __init__(self, sizes: Sequence[int], n_actions: int) -> None:
         self.bits = Bits(sizes)
-        self.beliefs = Beliefs(self.bits, list(range(len(sizes))))
+        self.beliefs = Beliefs(self.bits, list(range(len(sizes))), tests_all=False)
         self.trees = [Tree(self.beliefs) for _ in range(n_actions)]
         self.arrivals = Tree(Beliefs(self.bits, self.beliefs.order), of_arrivals=True)
         self.starts: list[int] = []
@@ -40,7 +40,7 @@ class Model:
         self.values_seen = self.reshapings = self.revisions = 0
         self.lowest_reward, self.has_aim = 0.0, False
         self.n_events = 0
-        self.doublings: list[int] = []
+        self.raised_at: list[int] = []
         self._first_reward: float | None = None
         self._changes = [0] * len(sizes)
 
@@ -92,10 +92,11 @@ class Model:
         leaf = self.arrivals.likeliest_leaf(state)
         return leaf if leaf is not None and (0, True) in leaf.outcomes else None
 
-    def double_quota(self) -> None:
-        """Ask for every test again, as often as it has been asked for so far."""
-        self.beliefs.quota *= 2
-        self.doublings.append(self.n_events)
+    def raise_quota(self) -> None:
+        """Ask for tests under all variables, or if that is so already, for twice as many."""
+        self.beliefs.quota *= 2 if self.beliefs.tests_all else 1
+        self.beliefs.tests_all = True
+        self.raised_at.append(self.n_events)
         self._rebuild()
 
     def _arrive(self, state: int, legal: Legal | None) -> None:
@@ -120,7 +121,12 @@ class Model:
         if written:
             for variable, _ in self.bits.values(written):
                 self._changes[variable] -= 1
-            self.beliefs.order.sort(key=self._changes.__getitem__)
+            before = list(order := self.beliefs.order)
+            order.sort(key=self._changes.__getitem__)
+            if order != before and not self.beliefs.tests_all:
+                for tree in self.trees:
+                    tree.recount()
+                self._note(News.RESHAPED)
 
     def _admit_noise(self, part: str) -> None:
         if part not in self.beliefs.noisy:

@@ -162,6 +162,11 @@ class Tree:
         if self.records:
             self._grow(self.root, list(self.records.values()))
 
+    def recount(self) -> None:
+        """Work out again what each leaf has to be tested under."""
+        for leaf in self.root.leaves():
+            self._recount(leaf)
+
     def _path(self, state: int) -> list[Node]:
         """The nodes from the root to the state's leaf, which is made if there is none."""
         path = [node := self.root]
@@ -225,5 +230,9 @@ class Tree:
         else:
             tested = leaf.counter.at_least(beliefs.quota) & ~leaf.suspected
             tested |= leaf.counter.at_least(SUSPECT_TRIES * beliefs.quota)
+        if tested and not beliefs.tests_all:
+            masks = (beliefs.bits.masks[i] for i in beliefs.order)
+            following = next((mask for mask in masks if not mask & leaf.asked), 0)
+            tested |= beliefs.bits.all & ~following & ~leaf.suspected
         leaf.untested = beliefs.bits.all ^ tested
         return leaf.untested != before
