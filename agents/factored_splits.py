@@ -70,7 +70,7 @@ class Beliefs:
         ends_on_arrival: Whether the state reached has always decided if the episode ends.
         noisy: The parts of an outcome that have varied, of "change", "ending" and "reward".
         quota: How often a leaf is to be tried under each value of each variable; a power of two.
-        tests_all: If false, that holds only for the fastest variable that a leaf does not ask about.
+        tests_all: If false, that holds only for the fastest variable that the leaf ignores.
     """
 
     bits: Bits
