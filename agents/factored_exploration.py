@@ -1,9 +1,10 @@
 """Where the factored learner goes while it learns.
 
 A *test* is an action in a state for which its tree has no leaf, or whose leaf has not had its
-quota of tries under one of that state's values. Tests come first, the nearest first. When none can
-be reached, the learner follows its greedy plan for a while, and then tries single states and
-actions, as a learner with a table would. That finds what no test shows, so it always converges.
+quota of tries under one of that state's values. Tests come first, the nearest first: those under
+the fastest variable that a leaf ignores, and once they run out, those under any. When none can be
+reached, the learner follows its greedy plan for a while, and then tries single states and actions,
+as a learner with a table would. That finds what no test shows, so it always converges.
 """
 
 from abc import ABC, abstractmethod
