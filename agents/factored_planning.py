@@ -68,6 +68,7 @@ class Solved:
         problem = FactoredMDP(posed.variables, posed.n_actions, counted, start, gamma=gamma)
         with warnings.catch_warnings(action="ignore"):  # they are about the model, not the world
             self.plan = factored.plan(problem, request)
+            self.plan.take_in([self.state(key) for key in keys])
         self.is_finite = self.plan.value(self.state(keys[0])) > -inf
         calls_left = inf
 
