@@ -1,97 +1,114 @@
-"""The flat solvers. Each function builds a model, and returns a function that solves it.
+"""Other solvers, each given its best form of a problem, and models that come with Storm.
 
-That gives values by goal and state: the subgoals' if they are asked for, and then V*. Storm's
-come as a function, so that copying them to Python is not timed.
+Each function builds what its solver needs, and returns the work to time.
 """
 
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
+from scipy.sparse import csgraph
 
-from oomi_gym import Subgoal, TabularMDP, paper
+from oomi_gym import Subgoal, TabularMDP
 
-Solve = Callable[[], Any]
-
-
-def with_exit(mdp: TabularMDP, gamma: float) -> sp.csr_array:
-    """The table's rows, where ending and discounting lead to one more state."""
-    n, rows = mdp.n_states, np.arange(len(mdp.indptr) - 1)
-    chances = np.concatenate([gamma * mdp.probabilities, np.full(len(rows), 1 - gamma), [1]])
-    origins = np.concatenate([mdp.transition_rows(), rows, [len(rows)]])
-    targets = np.concatenate([np.where(mdp.ends, n, mdp.successors), np.full(len(rows) + 1, n)])
-    matrix = sp.csr_array((chances, (origins, targets)))
-    matrix.eliminate_zeros()
-    return matrix
+Work = Callable[[], Any]
 
 
-def storm(mdp: TabularMDP, subgoals: Mapping[str, Subgoal]) -> Solve:
-    """Storm's plain value iteration, on the objectives that OOMI's options have."""
-    import stormpy
+def dijkstra(mdp: TabularMDP, goal: Subgoal | None = None, *, cut_down: bool = False) -> Work:
+    """SciPy's search from a subgoal, or from the end, over the reversed moves that change state.
+
+    The goal's states are merged into one last node. With ``cut_down`` the graph has only the
+    subgoal's initiation set beside it. The work returns the steps from each node.
+    """
+    n, origins = mdp.n_states, mdp.transition_rows() // mdp.n_actions
+    arrives = mdp.ends if goal is None else goal.states[mdp.successors]
+    inside = np.ones(n, dtype=bool) if goal is None else ~goal.states
+    if cut_down and goal is not None and goal.initiation is not None:
+        inside &= goal.initiation
+    nodes = inside.cumsum(dtype=np.int32) - 1
+    moves = (mdp.successors != origins) & ~mdp.ends & inside[mdp.successors]
+    kept, last = inside[origins] & (arrives | moves), nodes[-1] + 1
+    links = np.where(arrives, last, nodes[mdp.successors])[kept], nodes[origins[kept]]
+    graph = sp.csr_array((np.ones(len(links[0])), links), shape=(last + 1, last + 1))
+    graph.data[:] = 1
+    return lambda: csgraph.dijkstra(graph, indices=last)
+
+
+def storm(mdp: TabularMDP) -> list[Work]:
+    """Storm on V*, without the actions that only stay put. Rewards must have one sign."""
     from stormpy import datastructures, models
 
-    n, matrix = mdp.n_states, with_exit(mdp, mdp.gamma).tocoo()
+    n, rows = mdp.n_states, mdp.transition_rows()
+    moves = (mdp.successors != rows // mdp.n_actions) | mdp.ends
+    legal = np.append(np.logical_or.reduceat(moves, mdp.indptr[:-1]), True)
+    # Ending and discounting lead to one more state.
+    every = np.arange(len(legal))
+    chances = [mdp.gamma * mdp.probabilities, np.where(every < every[-1], 1 - mdp.gamma, 1)]
+    targets = np.concatenate([np.where(mdp.ends, n, mdp.successors), np.full(len(every), n)])
+    matrix = sp.csr_array((np.concatenate(chances), (np.concatenate([rows, every]), targets)))
+    matrix.eliminate_zeros()
+    entries = matrix[np.flatnonzero(legal)].tocoo()
+    groups = (legal.cumsum() - legal)[:: mdp.n_actions]
     builder = datastructures.SparseMatrixBuilder[float](0, 0, 0, False, True, 0)
-    groups = list(range(0, matrix.shape[0], mdp.n_actions))
-    builder.add_next_values(matrix.row.tolist(), matrix.col.tolist(), matrix.data.tolist(), groups)
-    labels, rewards, formulas = models.StateLabeling(n + 1), {}, []
-
-    def label(name: str, states: NDArray[np.int64]) -> None:
+    builder.add_next_values(*(a.tolist() for a in (*entries.coords, entries.data, groups)))
+    labels = models.StateLabeling(n + 1)
+    for name, state in ("init", 0), ("exit", n):
         labels.add_label(name)
-        labels.set_states(name, datastructures.BitVector(n + 1, states.tolist()))
-
-    def reward(name: str, by_row: NDArray[np.float64]) -> None:
-        rewards[name] = models.SparseRewardModel[float](None, [*by_row.ravel().tolist(), 0.0])
-
-    label("init", np.array([0]))
-    label("exit", np.array([n]))
-    sign = -1 if mdp.gamma == 1 else 1  # the undiscounted problem has costs
-    for g, goal in enumerate(subgoals.values()):
-        label(f"g{g}", np.flatnonzero(goal.states))
-        if mdp.gamma == 1:
-            missed = mdp.ends * paper.subgoal_model(mdp, goal).reward[mdp.successors]
-            cost = -mdp.probabilities * (mdp.rewards + missed)
-            reward(f"r{g}", np.add.reduceat(cost, mdp.indptr[:-1]))
-            formulas.append(f'R{{"r{g}"}}min=? [F "g{g}" | "exit"]')
-        else:
-            label(f"i{g}", np.flatnonzero(goal.initiation))
-            formulas.append(f'Pmax=? ["i{g}" U "g{g}"]')
-    reward("r", sign * mdp.expected_rewards)
-    formulas.append(f'R{{"r"}}{"min" if sign < 0 else "max"}=? [F "exit"]')
-    model = models.SparseMdp[float](
-        models.SparseModelComponents[float](builder.build(), labels, rewards)
-    )
-    fast = stormpy.Environment()  # the default one is sound, and slower
-    checks = [stormpy.parse_properties(formula)[0] for formula in formulas]
-
-    def solve() -> Callable[[], NDArray[np.float64]]:
-        results = [stormpy.model_checking(model, check, environment=fast) for check in checks]
-        return lambda: sign * np.array([result.get_value_vector()[:n] for result in results])
-
-    return solve
+        labels.add_label_to_state(name, state)
+    rewards = np.abs(np.append(mdp.expected_rewards, 0)[legal]).tolist()
+    parts = builder.build(), labels, {"r": models.SparseRewardModel[float](None, rewards)}
+    model = models.SparseMdp[float](models.SparseModelComponents[float](*parts))
+    return _checks(model, f'R{{"r"}}{"min" if mdp.rewards.min() < 0 else "max"}=? [F "exit"]')
 
 
-def quantecon(mdp: TabularMDP) -> Solve:
-    """QuantEcon's Bellman operator from 0, until no value changes by 1e-8 of itself."""
-    from quantecon.markov import DiscreteDP
+def firewire(delay: int = 36) -> tuple[TabularMDP, list[Work]]:
+    """The least expected time to elect a leader in the FireWire protocol."""
+    from stormpy.examples import files
 
-    matrix = with_exit(mdp, 1)
-    states, actions = np.divmod(np.arange(matrix.shape[0]), mdp.n_actions)
-    with warnings.catch_warnings(action="ignore"):  # that its own loops need a gamma below 1
-        problem = DiscreteDP(np.append(mdp.expected_rewards, 0), matrix, mdp.gamma, states, actions)
-
-    def solve() -> NDArray[np.float64]:
-        values = np.zeros(mdp.n_states + 1)
-        while True:
-            values, old = problem.bellman_operator(values), values
-            if (np.abs(values - old) <= 1e-8 * np.abs(values)).all():
-                return values[None, :-1]
-
-    return solve
+    return prism(files.prism_mdp_firewire, f"delay={delay},fast=0.5", "time", "elected")
 
 
-def apmi(mdp: TabularMDP) -> Solve:
-    return lambda: paper.apmi(mdp, tolerance=1e-8).values[None]
+def prism(path: str, constants: str, cost: str, label: str) -> tuple[TabularMDP, list[Work]]:
+    """The least expected cost of reaching a label: as a table, and on Storm's own model."""
+    import stormpy
+
+    formula = f'R{{"{cost}"}}min=? [F "{label}"]'
+    program = stormpy.parse_prism_program(path)
+    program, _ = stormpy.instantiate_constants(program, constants)
+    model = stormpy.build_model(program, stormpy.parse_properties(formula, program))
+    n, matrix, costs = model.nr_states, model.transition_matrix, model.reward_models[cost]
+    counts = np.diff(model.nondeterministic_choice_indices)
+    available = np.arange(counts.max()) < counts[:, None]
+    listed = [(r, e.column, e.value) for r in range(matrix.nr_rows) for e in matrix.get_row(r)]
+    rows, successors, chances = map(np.array, zip(*listed, strict=True))
+    states, actions = (part[rows] for part in available.nonzero())
+    done = np.isin(np.arange(n), list(model.labeling.get_states(label)))
+    paid = np.zeros(len(rows))
+    if costs.has_state_action_rewards:
+        paid += np.array(costs.state_action_rewards)[rows]
+    if costs.has_state_rewards:
+        paid += np.array(costs.state_rewards)[states]
+    columns = states, actions, chances, successors, -paid * ~done[states], done[successors]
+    mdp = TabularMDP.from_transitions(n, available.shape[1], *columns, 1.0, available=available)
+    return mdp, _checks(model, formula)
+
+
+def storm_values(result: Any, mdp: TabularMDP) -> NDArray[np.float64]:
+    """The sizes of the values in one of Storm's results."""
+    return np.array(result.get_value_vector()[: mdp.n_states])
+
+
+def _checks(model: Any, formula: str) -> list[Work]:
+    """Storm's two fast solvers, which stop at a change of 1e-6. Its default is sound, and slower."""
+    import stormpy
+
+    (check,) = stormpy.parse_properties(formula)
+
+    def by(method: str) -> Work:
+        settings = stormpy.Environment()
+        settings.solver().min_max().method = getattr(stormpy.environments.MinMaxMethod, method)
+        return lambda: stormpy.model_checking(model, check, environment=settings)
+
+    return [by("TOPOLOGICAL"), by("VALUE_ITERATION")]

@@ -1,117 +1,201 @@
-"""OOMI beside flat solvers: ``python benchmarks/planning.py [CASE ...]``, or ``make bench``.
+"""The table planner beside its peers: ``make bench``, or ``python benchmarks/planning.py [WORD]``.
 
-Each solver runs in a process of its own, after a small problem has compiled its kernels. Its time
-is the best of three, or of fewer once they have taken 10 s, without building its table or model.
-Peak memory is that of the whole process. The run fails if any two answers differ.
+It prints the table of docs/speed.md, or the rows of the groups that are named. Times are the best
+of a few turns that we and the peer take in alternation, after one turn to warm up. Tables and the
+peers' models are built beforehand. The run fails if a peer's answer differs from ours.
 """
 
-import multiprocessing
+import os
+import subprocess
 import sys
+import tempfile
 import time
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import Any, NamedTuple
 
 import gymnasium as gym
+import maps
 import numpy as np
 import peers
+from peers import Work
 
-from oomi_gym import OOMIAgent, TabularMDP, paper
+from oomi_gym import OOMIAgent, TabularMDP
+from oomi_gym.discovery import discover
 
+TURNS, ENOUGH_SECONDS = 7, 4.0
 AGREEMENT = 1e-3
 """Relative. Storm stops at a change of 1e-6 a sweep, which leaves far more than that."""
 
-HANOI, ROOMS = "TowerOfHanoi-v0", "NineRooms-v0"
-FLAT = ["storm", "quantecon", "apmi", "oomi, no subgoals"]
-NEW_GOAL = ["reuse", "oomi", "storm", "oomi, no subgoals"]
-CASES: dict[str, tuple[str, dict[str, Any], list[str]]] = {
-    "hanoi-10": (HANOI, {"discs": 10}, ["oomi", *FLAT]),
-    "hanoi-12": (HANOI, {"discs": 12}, ["oomi", *FLAT]),
-    "hanoi-12-middle-peg": (HANOI, {"discs": 12, "goal": 3**12 // 2}, NEW_GOAL),
-    "hanoi-12-scattered": (HANOI, {"discs": 12, "goal": 123_456}, NEW_GOAL),
-    "hanoi-14": (HANOI, {"discs": 14}, ["oomi"]),
-    "noisy-hanoi-8": (HANOI, {"discs": 8, "noise": 0.4}, ["oomi", "storm, all goals", *FLAT]),
-    "noisy-hanoi-10": (HANOI, {"discs": 10, "noise": 0.4}, ["oomi", *FLAT]),
-    "noisy-hanoi-10-middle-peg": (HANOI, {"discs": 10, "noise": 0.4, "goal": 29_524}, NEW_GOAL),
-    "noisy-rooms-4": (ROOMS, {"level": 4, "noise": 0.05}, ["oomi", "storm, all goals", *FLAT]),
-    "noisy-rooms-5": (ROOMS, {"level": 5, "noise": 0.05}, ["oomi", "storm, all goals", *FLAT]),
-    "noisy-rooms-5-centre": (ROOMS, {"level": 5, "noise": 0.05, "goal": 36_004}, NEW_GOAL),
+HANOI, ROOMS, MAP = "TowerOfHanoi-v0", "NineRooms-v0", "GridMap-v0"
+PROBLEMS: dict[str, Callable[[], tuple[str, dict[str, Any]]]] = {
+    "Hanoi 10": lambda: (HANOI, {"discs": 10}),
+    "Hanoi 12": lambda: (HANOI, {"discs": 12}),
+    "Nine Rooms 5": lambda: (ROOMS, {"level": 5}),
+    "maze 361, width 1": lambda: (MAP, {"map": maps.maze(361, 1)}),
+    "maze 707, width 1": lambda: (MAP, {"map": maps.maze(707, 1)}),
+    "maze 512, width 8": lambda: (MAP, {"map": maps.maze(512, 8)}),
+    "rooms 317": lambda: (MAP, {"map": maps.rooms(317)}),
+    "noisy Hanoi 8": lambda: (HANOI, {"discs": 8, "noise": 0.4}),
+    "noisy Hanoi 10": lambda: (HANOI, {"discs": 10, "noise": 0.4}),
+    "noisy Nine Rooms 5": lambda: (ROOMS, {"level": 5, "noise": 0.05}),
 }
+FLAT = "`subgoals={}`"
+clock = time.perf_counter
 
 
-def prepare(solver: str, name: str, arguments: dict[str, Any]) -> tuple[Callable[[], Any], float]:
-    """The work to time, and how long our table took to build."""
-    began = time.perf_counter()
-    mdp = TabularMDP.from_env(gym.make(name, **arguments))
-    building = time.perf_counter() - began
-    if solver.startswith("storm"):
-        return peers.storm(mdp, (mdp.subgoals or {}) if "all" in solver else {}), building
-    if solver in ("quantecon", "apmi"):
-        return getattr(peers, solver)(mdp), building
-    kept = None
-    if solver == "reuse":
-        kept = OOMIAgent(gym.make(name, **arguments | {"goal": None})).plan(progress=False)
-    subgoals: Any = {} if "no subgoals" in solver else None
-    return lambda: OOMIAgent(mdp, subgoals=subgoals).plan(kept, progress=False), building
+class Row(NamedTuple):
+    work: str
+    problem: str
+    ours: float
+    theirs: float
+    target: str = ""
 
 
-def measure(solver: str, case: str) -> tuple[float, float, float, Any]:
-    name, arguments, solvers = CASES[case]
-    small = {"noise": arguments.get("noise", 0), "goal": 5}
-    prepare(solver, name, small)[0]()
-    work, building = prepare(solver, name, arguments)
-    times: list[float] = []
-    while len(times) < 3 and sum(times) < 10:
-        answer = None  # so that two answers never count toward the peak
-        began = time.perf_counter()
-        answer = work()
-        times.append(time.perf_counter() - began)
-    peak = peak_gib()
-    if isinstance(answer, OOMIAgent):
-        answer = goal_values(answer, "storm, all goals" in solvers)
-    return min(times), peak, building, answer() if callable(answer) else answer
+@cache
+def table(problem: str, goal: int | None = None) -> TabularMDP:
+    name, arguments = PROBLEMS[problem]()
+    return TabularMDP.from_env(gym.make(name, **arguments, goal=goal))
 
 
-def peak_gib() -> float:
-    """On Linux. ``getrusage`` would count what the parent held when this process began."""
-    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**20
+def planning(mdp: TabularMDP, subgoals: Any = None, kept: OOMIAgent | None = None) -> Work:
+    return lambda: OOMIAgent(mdp, subgoals=subgoals).plan(kept, progress=False)
 
 
-def goal_values(agent: OOMIAgent, with_options: bool) -> Any:
-    values = []
-    for option in agent.options.values() if with_options else ():
-        if agent.mdp.gamma < 1:
-            values.append(option.model.transition @ option.subgoal.states)
-        else:
-            worth = option.model @ paper.subgoal_model(agent.mdp, option.subgoal)
-            values.append(np.where(option.can_start, worth.reward, np.nan))
-    return np.array([*values, agent.values])
+def race(*works: Work) -> tuple[list[float], list[Any]]:
+    """The best time of each, and what each returns."""
+    times: list[list[float]] = []
+    answers: list[Any] = [None] * len(works)
+    while len(times) < 2 or (len(times) <= TURNS and np.sum(times[1:]) < ENOUGH_SECONDS):
+        times.append([])
+        for i, work in enumerate(works):
+            answers[i], began = None, clock()
+            answers[i] = work()
+            times[-1].append(clock() - began)
+    return np.min(times, axis=0).tolist(), answers
+
+
+def agree(ours: Any, theirs: Any, problem: str) -> None:
+    if not np.allclose(ours, theirs, rtol=AGREEMENT, atol=1e-300):
+        raise SystemExit(f"{problem}: the peer's answer differs from ours")
+
+
+def flat() -> Iterator[Row]:
+    for problem in "Hanoi 12", "Nine Rooms 5", "maze 707, width 1", "maze 512, width 8":
+        mdp = table(problem)
+        times, (agent, steps) = race(planning(mdp, {}), peers.dijkstra(mdp))
+        exact = -steps[:-1] if mdp.gamma == 1 else mdp.gamma ** (steps[:-1] - 1)
+        agree(agent.values[:-1], exact[:-1], problem)  # the last state is the goal
+        yield Row(f"{FLAT} ÷ Dijkstra", problem, *times, "3 (1)")
+
+
+def against_searches(problem: str, subgoals: Any, work: str, target: str) -> Iterator[Row]:
+    mdp = table(problem)
+    goals = planning(mdp, subgoals)().options
+
+    def each(cut_down: bool) -> Work:
+        searches = [peers.dijkstra(mdp, o.subgoal, cut_down=cut_down) for o in goals.values()]
+        searches.append(peers.dijkstra(mdp))
+        return lambda: [search() for search in searches]
+
+    has_regions = any(option.subgoal.initiation is not None for option in goals.values())
+    works = [each(False), each(True)] if has_regions else [each(False)]
+    (ours, *theirs), (agent, *_, found) = race(planning(mdp, subgoals), *works)
+    for option, steps in zip(agent.options.values(), found, strict=False):
+        agree(option.duration[option.can_start], steps[:-1][steps[:-1] < np.inf], problem)
+    yield Row(f"{work} ÷ a Dijkstra for each option", problem, ours, theirs[0], target)
+    if has_regions:
+        yield Row("the same, each on its initiation set only", problem, ours, theirs[1])
+
+
+def full() -> Iterator[Row]:
+    for problem in "Hanoi 12", "Nine Rooms 5":
+        yield from against_searches(problem, None, "full plan", "0.5 (0.1)")
+
+
+def mazes() -> Iterator[Row]:
+    for problem in "maze 361, width 1", "maze 707, width 1", "maze 512, width 8", "rooms 317":
+        yield from against_searches(problem, "discover", "discovery and full plan", "2 (0.5)")
+
+
+def against_storm(problem: str, mdp: TabularMDP, checks: list[Work], target: str) -> Iterator[Row]:
+    (ours, *theirs), (agent, result, _) = race(planning(mdp, {}), *checks)
+    agree(np.abs(agent.values), peers.storm_values(result, mdp), problem)
+    yield Row(f"{FLAT} ÷ Storm", problem, ours, min(theirs), target)
+
+
+def protocol() -> Iterator[Row]:
+    mdp, checks = peers.firewire()
+    yield from against_storm("FireWire", mdp, checks, "2 (0.5)")
+    times, _ = race(planning(mdp), planning(mdp, {}))
+    yield Row(f"default plan ÷ {FLAT}", "FireWire", *times, "3 (1.5)")
+
+
+def noisy() -> Iterator[Row]:
+    for problem, target in ("noisy Nine Rooms 5", "1.5 (0.5)"), ("noisy Hanoi 10", ""):
+        yield from against_storm(problem, table(problem), peers.storm(table(problem)), target)
+
+
+def storm() -> Iterator[Row]:
+    for problem in "Hanoi 12", "noisy Hanoi 10", "noisy Nine Rooms 5":
+        (ours, *theirs), _ = race(planning(table(problem)), *peers.storm(table(problem)))
+        yield Row("full plan ÷ Storm on V\\* alone", problem, ours, min(theirs))
+
+
+def reuse() -> Iterator[Row]:
+    problems = "Hanoi 12", "Nine Rooms 5", "maze 707, width 1", "noisy Hanoi 8", "noisy Hanoi 10"
+    for problem in *problems, "noisy Nine Rooms 5":
+        mdp = table(problem)
+        subgoals = dict(mdp.subgoals or discover(mdp))
+        kept, moved = planning(mdp, subgoals)(), table(problem, mdp.n_states * 3 // 7)
+        times, agents = race(planning(moved, subgoals, kept), planning(moved, subgoals))
+        agree(*(agent.values for agent in agents), problem)
+        yield Row("new goal with `reuse` ÷ planning afresh", problem, *times, "under 1 (0.1)")
+
+
+def growth() -> Iterator[Row]:
+    times, _ = race(planning(table("Hanoi 12")), planning(table("Hanoi 10")))
+    yield Row("full plan ÷ that for 10.7 times fewer rows", "Hanoi 12 and 10", *times)
+
+
+def in_new_process(code: str, **variables: str) -> float:
+    """The number that some Python prints."""
+    prelude = "import time, gymnasium as gym; from oomi_gym import OOMIAgent\n"
+    command = [sys.executable, "-c", prelude + code]
+    return float(subprocess.check_output(command, env=os.environ | variables))
+
+
+def first() -> Iterator[Row]:
+    timed = "began = time.perf_counter()\n{}\nprint(time.perf_counter() - began)".format
+    names = ROOMS, "TowerOfHanoiStochastic-v0", "Taxi-v4"
+    with tempfile.TemporaryDirectory() as empty:
+        plans = f"for name in {names}: OOMIAgent(gym.make(name)).plan(progress=False).predict(0)"
+        ours = in_new_process(timed(plans), NUMBA_CACHE_DIR=empty)
+    theirs = min(in_new_process(timed("import stable_baselines3")) for _ in range(2))
+    work = "first plans after installing ÷ importing Stable-Baselines3"
+    yield Row(work, "Nine Rooms, noisy Hanoi, Taxi", ours, theirs, "4, or 15 s (5 s)")
+
+
+def memory() -> Iterator[Row]:
+    code = f"""
+table = __import__("oomi_gym").TabularMDP.from_env(gym.make("{HANOI}", discs=14))
+assert OOMIAgent(table).plan(progress=False).values[0] == 1 - 2**14
+print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])"""
+    peak = in_new_process(code) / 2**20
+    print(f"| peak memory of a full plan | Hanoi 14 | | | {peak:.2f} GiB | 3 GiB (1 GiB) |")
+    yield from ()
+
+
+GROUPS = flat, full, mazes, protocol, noisy, storm, reuse, growth, first, memory
 
 
 def main() -> None:
-    print("| case | solver | seconds | ÷ first | peak GiB | differs by | table, s |")
-    print("|---|---|--:|--:|--:|--:|--:|")
-    for case in sys.argv[1:] or CASES:
-        first = None
-        for solver in CASES[case][2]:
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                seconds, peak, building, values = pool.submit(measure, solver, case).result()
-            lead, gap, table = f"| {case}", "", f"{building:.2f}"
-            if first is None:
-                first = seconds, values
-            else:
-                ours = first[1][-len(values) :]
-                shares = np.abs(values - ours) / np.maximum(np.abs(ours), 1e-300)
-                worst = shares[~np.isnan(ours)].max()
-                lead, gap, table = "|", f"{worst:.0e}" if worst else "0", ""
-                if not worst <= AGREEMENT:
-                    raise SystemExit(f"{case}: {solver} differs by {worst:.1e}")
-            ratio = seconds / first[0]
-            print(
-                f"{lead} | {solver} | {seconds:.3g} | {ratio:.3g} | {peak:.2f} | {gap} | {table} |"
-            )
-            sys.stdout.flush()
+    print("| work | problem | ours, s | other, s | ratio | target (aim) |\n|---|---|--:|--:|--:|---|")
+    for group in GROUPS:
+        for row in group() if group.__name__ in sys.argv or len(sys.argv) == 1 else ():
+            figures = f"{row.ours:.3g} | {row.theirs:.3g} | {row.ours / row.theirs:.2f}"
+            print(f"| {row.work} | {row.problem} | {figures} | {row.target} |", flush=True)
+        table.cache_clear()
 
 
 if __name__ == "__main__":

@@ -28,11 +28,12 @@ def unpacked(words: Int64s, n_members: int) -> Mask:
 
 
 def transposed(sets: Int64s, n_members: int) -> Int64s:
-    """For each member, the set of those rows of ``sets`` that have it."""
-    planes = np.zeros((8 * words_for(len(sets)), n_members), dtype=np.uint8)
+    """By word and member, the set of those rows of ``sets`` that have the member."""
+    planes = np.zeros((words_for(len(sets)), 8, n_members), dtype=np.uint8)
     for i, words in enumerate(sets):
-        planes[i // 8] |= unpacked(words, n_members).view(np.uint8) * np.uint8(1 << i % 8)
-    return np.stack(list(planes), axis=1).view("<i8").astype(np.int64, copy=False)
+        planes[i // 64, i // 8 % 8] |= unpacked(words, n_members).view(np.uint8) * np.uint8(1 << i % 8)
+    by_member = np.stack(list(planes.swapaxes(0, 1)), axis=2)
+    return by_member.view("<i8")[..., 0].astype(np.int64, copy=False)
 
 
 @intrinsic

@@ -3,11 +3,15 @@
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+import numpy as np
 from numba import njit
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _UNCOUNTED: dict[str, Any] = {"_nrt": False, "no_cfunc_wrapper": True, "error_model": "numpy"}
+
+index: Any = np.uint64
+"""In a kernel, marks an index as not negative, which spares the test for counting from the end."""
 
 
 def kernel(function: Function) -> Function:

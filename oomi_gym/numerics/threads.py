@@ -39,7 +39,7 @@ def in_parallel(
 
 
 def in_pieces(function: Callable[[int, int], Result], n_states: int) -> list[Result]:
-    """Call ``function(lo, hi)`` on runs of states that cover them all."""
+    """Call ``function(lo, hi)`` on runs of states that cover them all, cut at multiples of 64."""
     count = max(1, min(n_states // SMALLEST_PIECE, MOST_PIECES))
-    cuts = [n_states * piece // count for piece in range(count + 1)]
+    cuts = [n_states * piece // count // 64 * 64 for piece in range(count)] + [n_states]
     return in_parallel(lambda piece: function(*piece), pairwise(cuts))

@@ -20,7 +20,7 @@ def test_too_large_is_refused_before_memory_is_spent(discs, limit):
     env = gym.make("TowerOfHanoi-v0", discs=discs)
     tracemalloc.start()
     with pytest.raises(TooLargeError, match="memory limit"):
-        OOMIAgent(env, method="oomi", memory_limit=limit).plan()
+        OOMIAgent(env, subgoals=env.unwrapped.subgoals, memory_limit=limit).plan()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1e6

@@ -79,10 +79,20 @@ class Paths:
     @property
     def reward(self) -> Floats:
         """The discounted reward of each path, and 0 where there is none."""
-        inside, paths, rewards = column_of(self.rows, self.column)
-        if self.rows.ranking[self.column] == BY_STEPS:
-            rewards = uniform_reward(paths // STEP, self.rows.step_reward, self.rows.gamma)
-        return spread(np.where(paths != 0, rewards, 0.0), inside)
+        rows, is_overall = self.rows, self.column == len(self.rows.ranking) - 1
+        inside, paths, rewards = column_of(rows, self.column)
+        if rows.ranking[self.column] != BY_STEPS:
+            return spread(np.where(paths != 0, rewards, 0.0), inside)
+        steps, last = paths >> 32, rows.last_reward if is_overall else rows.step_reward
+        lengths = np.arange(1, steps.max(initial=0) + 1)
+        with np.errstate(over="ignore"):
+            by_steps = uniform_reward(lengths, rows.step_reward, last, rows.gamma)
+        rewards = np.append(0.0, by_steps)[steps]
+        if is_overall:  # a terminal state pays its own reward
+            near = np.flatnonzero(steps == 1)
+            ends = self.moves.outcomes[near] < 0
+            rewards[near] = np.where(ends, self.moves.rewards[near], -np.inf).max(axis=1)
+        return spread(rewards, inside)
 
     @cached_property
     def duration(self) -> Floats:

@@ -14,7 +14,7 @@ import numpy as np
 from oomi_gym.core.subgoals import Subgoal
 from oomi_gym.numerics.arrays import Bytes, Floats, Int64s, Mask
 from oomi_gym.numerics.bits import bit_count, packed, unpacked
-from oomi_gym.numerics.compiled import in_place_kernel, inlined
+from oomi_gym.numerics.compiled import in_place_kernel, index, inlined
 from oomi_gym.planning.tabular.moves import Moves, Pruned
 
 STEP = 1 << 32
@@ -39,12 +39,14 @@ class Column(NamedTuple):
         holds: The states in which stopping or ending counts. The overall goal never stops.
         ranking: One of the ``BY_`` constants.
         worth: For ``BY_VALUE``, the paper's G by state.
+        last_reward: For the overall goal ranked by steps, what ending pays.
     """
 
     inside: Mask
     holds: Mask
     ranking: int
     worth: Floats | None = None
+    last_reward: float = np.nan
 
 
 class Rows(NamedTuple):
@@ -62,6 +64,7 @@ class Rows(NamedTuple):
     n_states: int
     gamma: float
     step_reward: float
+    last_reward: float  # of the overall goal's paths, if those are ranked by steps
 
 
 def subgoal_column(pruned: Pruned, goal: Subgoal) -> Column:
@@ -92,10 +95,12 @@ def overall_column(pruned: Pruned) -> Column:
     states = pruned.ending[0]
     choices = pruned.moves.outcomes[states]
     exists = True if pruned.mdp.available is None else pruned.mdp.available[states]
-    terminal = ((choices == ~states[:, None]) | ~np.asarray(exists)).all(axis=1)
+    alike = (choices == ~states[:, None]) & (pruned.moves.rewards[states] == rewards[:, None])
+    terminal = (alike | ~np.asarray(exists)).all(axis=1)
     terminal &= ~pruned.is_entered[states]
     ends_in, rewards = ~outcomes[~terminal], rewards[~terminal]
-    is_best = rewards == rewards.max(initial=-np.inf)
+    best = float(rewards.max(initial=-np.inf))
+    is_best = rewards == best
     holds = ~everywhere
     holds[ends_in[is_best]] = True
     if (
@@ -103,7 +108,7 @@ def overall_column(pruned: Pruned) -> Column:
         and np.array_equal(is_best, rewards > pruned.endless_value)
         and np.array_equal(is_best, holds[ends_in])
     ):
-        return Column(everywhere, holds, BY_STEPS_THEN_REWARD)
+        return Column(everywhere, holds, BY_STEPS, last_reward=best)
     return Column(everywhere, everywhere, BY_REWARD)
 
 
@@ -118,9 +123,9 @@ def empty_rows(pruned: Pruned, columns: Sequence[Column]) -> Rows:
     paths, rewards = np.zeros(counts.sum(), dtype=np.int64), np.zeros(with_reward.sum())
     shift = with_reward.cumsum() - with_reward - before[:, 0]
     worth = np.array([c.worth for c in columns if c.worth is not None]).reshape(-1, n)
-    index = np.cumsum(ranking == BY_VALUE) - 1
-    numbers = int(n), float(pruned.mdp.gamma), float(pruned.step_reward)
-    return Rows(inside, holds, before, ranking, paths, rewards, shift, worth, index, *numbers)
+    places = np.cumsum(ranking == BY_VALUE) - 1
+    numbers = int(n), float(pruned.mdp.gamma), float(pruned.step_reward), columns[-1].last_reward
+    return Rows(inside, holds, before, ranking, paths, rewards, shift, worth, places, *numbers)
 
 
 def column_of(rows: Rows, g: int) -> tuple[Mask, Int64s, Floats]:
@@ -136,37 +141,41 @@ def unpack(paths: Any) -> tuple[Any, Any]:
     return paths // STEP, paths % STEP - ZERO
 
 
-def uniform_reward(steps: Any, step_reward: float, gamma: float) -> Any:
-    """The discounted reward of this many steps that each pay the same."""
-    if gamma == 1 or gamma == 0:
-        return step_reward * (steps + (gamma - 1) * (steps - 1))
-    return step_reward * np.expm1(steps * np.log(gamma)) / (gamma - 1)
+def uniform_reward(steps: Any, step_reward: float, last_reward: float, gamma: float) -> Any:
+    """The discounted reward of one step or more, of which all but the last pay the same."""
+    before = 1.0 * (steps - 1)
+    if gamma == 1:
+        return step_reward * before + last_reward
+    if gamma == 0:
+        return step_reward * (steps > 1) + last_reward * (steps == 1)
+    return step_reward * (np.expm1(before * np.log(gamma)) / (gamma - 1)) + last_reward * gamma**before
 
 
 @inlined
 def has(sets: Int64s, g: int, s: int) -> bool:
     """Whether column g's set has state s."""
-    return sets[g, s >> 6] >> (s & 63) & 1 != 0
+    return sets[index(g), index(s >> 6)] >> (s & 63) & 1 != 0
 
 
 @inlined
 def place_of(rows: Rows, g: int, s: int) -> int:
     """Where in ``rows.paths`` column g has its row for s, which must be inside."""
-    return rows.before[g, s >> 6] + bit_count(rows.inside[g, s >> 6] & ~(-1 << (s & 63)))
+    word = index(g), index(s >> 6)
+    return rows.before[word] + bit_count(rows.inside[word] & ~(-1 << (s & 63)))
 
 
 @inlined
 def row_at(rows: Rows, g: int, place: int) -> tuple[int, float]:
     """A path, with its reward if the column keeps rewards."""
     if rows.ranking[g] == BY_STEPS:
-        return rows.paths[place], 0.0
+        return rows.paths[index(place)], 0.0
     return rows.paths[place], rows.rewards[place + rows.reward_shift[g]]
 
 
 @inlined
 def set_row(rows: Rows, g: int, place: int, path: int, reward: float) -> None:
     """The reverse of ``row_at``."""
-    rows.paths[place] = path
+    rows.paths[index(place)] = path
     if rows.ranking[g] != BY_STEPS:
         rows.rewards[place + rows.reward_shift[g]] = reward
 

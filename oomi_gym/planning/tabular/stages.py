@@ -140,10 +140,10 @@ class Stages:
             columns: list[Finished] = [
                 Paths(pruned.moves, copy, g) for g in range(len(rows.before))
             ]
-            _, paths, rewards = column_of(copy, len(columns) - 1)
-            return np.where(paths != 0, rewards, _lower_bound(self.mdp)), columns
+            overall = columns[-1]
+            return np.where(overall.duration, overall.reward, _lower_bound(self.mdp)), columns
 
-        sweeps = Sweeps(pruned.moves, rows)
+        sweeps = Sweeps(pruned, rows)
         for backups in sweeps:
             self._counts.append(backups)
             after(state)
@@ -190,6 +190,7 @@ class Stages:
         """Add the states without a path. They lead only to each other, so are solved apart."""
         pathless = np.flatnonzero(column_of(overall.rows, overall.column)[1] == 0)
         if not len(pathless):
+            _ = overall.allowed  # the policy is part of every plan
             return overall
         graph, n = Graph(self._scope, pathless), self.mdp.n_states
         guess = np.full(len(pathless), STOP, dtype=np.int32)

@@ -108,12 +108,12 @@ def _arrays(plan: Plan) -> Iterator[tuple[str, NDArray[Any]]]:
                 yield f"subgoal/{g}/{part.name}", getattr(goal, part.name)
     for g, column in enumerate(plan.columns):
         if isinstance(column, Paths):
-            _, paths, rewards = column_of(column.rows, g)
+            inside, paths, _ = column_of(column.rows, g)
             steps, outcomes = unpack(paths)
             yield f"paths/{g}/steps", steps.astype(np.int32)
             yield f"paths/{g}/outcome", np.where(steps, outcomes, 0).astype(np.int32)
-            if column.rows.ranking[g] != BY_STEPS:
-                yield f"paths/{g}/reward", rewards
+            if column.rows.ranking[g] != BY_STEPS or column is plan.columns[-1]:
+                yield f"paths/{g}/reward", column.reward[inside]
             continue
         for name in "reward", "duration", "allowed", "score":
             if getattr(column, name) is not None:

@@ -5,31 +5,31 @@
 A row of O is the *head* of a candidate. Its *tail*, B, is column g's own row where the head comes
 out, which is the identity wherever stopping is best. Sweeps are synchronous: all candidates are
 read before any row is written. A candidate is skipped if neither its head nor its tail changed in
-the last sweep, since it has lost once already. A column that a sweep leaves as it was is finished,
-since no action improves it. Both rules change the time and not the result.
+the last sweep, since it has lost once already. A column that no action improves is optimal, so once
+it has a path everywhere the actions are tried first, and may spare it the options. Both rules change the time and not the result.
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from oomi_gym.numerics.arrays import Floats, Int64s, Mask
 from oomi_gym.numerics.bits import bit_count, lowest, packed, transposed, unpacked
-from oomi_gym.numerics.compiled import in_place_kernel, inlined
+from oomi_gym.numerics.compiled import in_place_kernel, index, inlined
 from oomi_gym.numerics.threads import in_pieces
-from oomi_gym.planning.tabular.moves import Moves
+from oomi_gym.planning.tabular.moves import Moves, Pruned
 from oomi_gym.planning.tabular.rows import (
-    BY_REWARD,
     BY_STEPS,
     BY_VALUE,
     STEP,
     ZERO,
     Rows,
     beats,
+    has,
     place_of,
     row_at,
-    set_row,
     uniform_reward,
 )
 
@@ -43,39 +43,46 @@ MOST_PER_DOUBLING = 3
 """Sweeps for each doubling of the states. In a hierarchy, paths double with each sweep or two."""
 
 MOST_SLOW_SWEEPS = 6
-SLOW_SHARE = 0.05
-"""A sweep is slow if it improves fewer rows than this share of the number of states."""
+SLOW_SHARE = 0.03
+"""A sweep is slow if it improves fewer rows than this share of those in unsettled columns."""
 
 _uniform_reward = inlined(uniform_reward)
 
 
 class _Sets(NamedTuple):
-    """Sets of columns. The first five are by state."""
+    """Sets of columns, by word and state."""
 
     inside: Int64s
     holds: Int64s
-    running: Int64s  # those with a path
+    known: Int64s  # those with a tail: a path, or stopping where the subgoal holds
     changed: Int64s  # in the last sweep
     improved: Int64s  # in this sweep
-    unsettled: Int64s
-    by_steps: Int64s
-    may_stop: Int64s
+    unsettled: Int64s  # by word alone
+    is_first: bool
+    n_options: int  # how many columns serve as heads: all or none
 
 
-class _RowList(NamedTuple):
+class _Best(NamedTuple):
+    """For a block of 64 states and a word of 64 columns."""
+
+    wanted: Int64s  # by state, the columns to back up
+    tried: Int64s  # by state, those that have a candidate
+    paths: Int64s  # by state and column, the best candidate
+
+
+class _Found(NamedTuple):
+    """The rows that improve, each with its place in ``Rows.paths``."""
+
+    places: Int64s
     paths: Int64s
-    rewards: Floats
 
 
-class _Scratch(NamedTuple):
-    """For one state: its heads, with the columns to try on each, and each column's best row."""
+class _Rewards(NamedTuple):
+    """The rewards that go with ``_Best`` and ``_Found``, if any column keeps rewards."""
 
-    heads: Int64s
-    sources: Int64s  # a column, or ``~action``
-    to_try: Int64s
-    best: _RowList
-    scores: Floats
-    any_improved: Int64s  # the columns that improved in any state so far
+    best: Floats
+    places: Int64s
+    found: Floats
 
 
 class Sweeps:
@@ -88,165 +95,158 @@ class Sweeps:
         unsettled: The columns that are not known to be at the fixed point.
     """
 
-    def __init__(self, moves: Moves, rows: Rows) -> None:
-        self._moves, self._rows = moves, rows
+    def __init__(self, pruned: Pruned, rows: Rows) -> None:
+        self._pruned, self._rows = pruned, rows
         self.unsettled: Mask = np.ones(len(rows.ranking), dtype=bool)
+        self._buffers: dict[int, tuple[_Best, _Found, _Rewards | None]] = {}
+        self._counts: dict[int, tuple[int, int, int]] = {}
 
     def __iter__(self) -> Iterator[int]:
         rows, n, width = self._rows, self._rows.n_states, len(self.unsettled)
         inside, holds = transposed(rows.inside, n), transposed(rows.holds, n)
-        masks = self.unsettled, rows.ranking == BY_STEPS, np.arange(width) < width - 1
-        by_state = inside, holds, *(np.zeros_like(inside) for _ in range(3))
-        sets = _Sets(*by_state, *map(packed, masks))
+        known = holds & packed(np.arange(width) < width - 1)[:, None]  # the last never stops
+        changes = np.zeros_like(inside), np.zeros_like(inside)
+        sets = _Sets(inside, holds, known, *changes, packed(self.unsettled), True, width)
+        sizes = np.diff(rows.before[:, 0], append=len(rows.paths))
         cheap = min(CHEAP_VISITS // n, n + 1, 1000)
-        slow_left = MOST_SLOW_SWEEPS + cheap
-        for number in range(MOST_PER_DOUBLING * n.bit_length() + cheap):
-            backups, n_improved, unsettled = self._sweep(sets, number == 0)
-            sets = sets._replace(changed=sets.improved, improved=sets.changed, unsettled=unsettled)
+        slow_left, complete = MOST_SLOW_SWEEPS + cheap, np.zeros_like(sets.unsettled)
+        for _ in range(MOST_PER_DOUBLING * n.bit_length() + cheap):
+            if (complete & sets.unsettled).any():
+                by_actions = sets._replace(unsettled=complete & sets.unsettled, n_options=0)
+                sets.unsettled[:] &= ~complete | self._back_up(by_actions)
+            unsettled = self._back_up(sets)
+            complete = np.bitwise_and.reduce(in_pieces(partial(self._store, sets), n))
+            n_improved, _, backups = np.sum(list(self._counts.values()), axis=0).tolist()
+            sets = _Sets(inside, holds, known, sets.improved, sets.changed, unsettled, False, width)
             self.unsettled = unpacked(unsettled, width)
             yield backups
-            slow_left -= n_improved < SLOW_SHARE * n
+            slow_left -= n_improved < SLOW_SHARE * sizes[self.unsettled].sum()
             if not n_improved or not slow_left:
                 return
 
-    def _sweep(self, sets: _Sets, is_first: bool) -> tuple[int, int, Int64s]:
-        """Back up every row once. Return the backups, how many gained, and in which columns."""
-        moves, rows = self._moves, self._rows
-        n_heads = moves.outcomes.shape[1] + len(rows.ranking) + 1
-        widths = self.unsettled.sum(), (self.unsettled & (rows.ranking != BY_STEPS)).sum()
-        found: dict[int, _RowList] = {}
+    def _back_up(self, sets: _Sets) -> Int64s:
+        """Find the rows that improve, and return their columns."""
+        moves, rows = self._pruned.moves, self._rows
 
-        def back_up(lo: int, hi: int) -> tuple[int, Int64s]:
-            best = _RowList(np.empty(64, dtype=np.int64), np.empty(64))
-            heads, sources, to_try = np.empty((3, n_heads), dtype=np.int64)
-            improved = np.zeros_like(sets.unsettled)
-            scratch = _Scratch(heads, sources, to_try, best, np.empty(64), improved)
-            paths, rewards = (
-                np.empty((hi - lo) * widths[0], np.int64),
-                np.empty((hi - lo) * widths[1]),
-            )
-            found[lo] = _RowList(paths, rewards)
-            counts = _back_up((lo, hi), moves, rows, sets, is_first, scratch, found[lo])
-            paths.resize(counts[0], refcheck=False)
-            rewards.resize(counts[1], refcheck=False)
-            return counts[2], improved
+        def back_up(lo: int, hi: int) -> None:
+            if lo not in self._buffers:
+                room, rewards = np.bitwise_count(sets.inside[:, lo:hi].view(np.uint64)).sum(), None
+                best = _Best(*np.zeros((2, 64), dtype=np.int64), np.full(64 * 64, TOO_LONG))
+                if (rows.ranking != BY_STEPS).any():
+                    rewards = _Rewards(np.empty(64 * 64), np.empty(room, np.int64), np.empty(room))
+                self._buffers[lo] = best, _Found(*np.empty((2, room), dtype=np.int64)), rewards
+            self._counts[lo] = _back_up((lo, hi), moves, rows, sets, *self._buffers[lo])
 
-        backups, improved = zip(*in_pieces(back_up, rows.n_states), strict=True)
-        in_pieces(lambda lo, hi: _store((lo, hi), rows, sets, found[lo]), rows.n_states)
-        n_improved = sum(len(part.paths) for part in found.values())
-        return sum(backups), n_improved, np.bitwise_or.reduce(improved)
+        in_pieces(back_up, rows.n_states)
+        return np.asarray(np.bitwise_or.reduce(sets.improved, axis=1))
+
+    def _store(self, sets: _Sets, lo: int, hi: int) -> Int64s:
+        """Write the rows that were found. Return the columns that now have a path everywhere."""
+        (_, found, rewards), (n_paths, n_rewards, _) = self._buffers[lo], self._counts[lo]
+        self._rows.paths[found.places[:n_paths]] = found.paths[:n_paths]
+        if rewards is not None:
+            self._rows.rewards[rewards.places[:n_rewards]] = rewards.found[:n_rewards]
+        sets.known[:, lo:hi] |= sets.improved[:, lo:hi]
+        lacking = (sets.inside[:, lo:hi] & ~sets.known[:, lo:hi]) * self._pruned.is_entered[lo:hi]
+        return np.asarray(~np.bitwise_or.reduce(lacking, axis=1))
 
 
 @in_place_kernel
 def _back_up(
-    states: tuple[int, int],
+    span: tuple[int, int],
     moves: Moves,
     rows: Rows,
     sets: _Sets,
-    is_first: bool,
-    scratch: _Scratch,
-    found: _RowList,
+    best: _Best,
+    found: _Found,
+    rewards: _Rewards | None,
 ) -> tuple[int, int, int]:
-    """Equation 22 for a run of states. Count the paths and rewards found, and the backups."""
-    best, n_paths, n_rewards, backups = scratch.best, 0, 0, 0
-    for s in range(states[0], states[1]):
-        for w in range(len(sets.unsettled)):
-            sets.improved[s, w] = 0
-            if not sets.inside[s, w] & sets.unsettled[w]:
-                continue
-            n_heads, tried = _list_heads(moves, rows, sets, is_first, scratch, s, w)
-            backups += bit_count(tried)
-            todo = tried
-            while todo:
-                bit = lowest(todo)
-                todo &= todo - 1
-                g = 64 * w + bit
-                path, reward = row_at(rows, g, place_of(rows, g, s))
-                best.paths[bit], best.rewards[bit] = path or TOO_LONG, reward
-                if not sets.by_steps[w] >> bit & 1:
-                    scratch.scores[bit] = _score(rows, g, path or ZERO + s, reward)
-                    if not path and rows.ranking[g] == BY_VALUE:
-                        best.paths[bit] = ZERO + s  # stopping at once
-                    elif not path:
-                        scratch.scores[bit] = -np.inf
+    """Equation 22 for a run of states. Count the paths and rewards found, and the backups.
 
-            improved = 0
-            for h in range(n_heads):
-                head, todo = scratch.heads[h], scratch.to_try[h]
-                t = (head & STEP - 1) - ZERO
-                goes_on = sets.running[t, w] if t >= 0 else 0
+    Numba compiles it without the code for rewards where those are None.
+    """
+    n_paths = n_rewards = backups = 0
+    for lo in range(span[0], span[1], 64):
+        size = 64 if lo + 64 < span[1] else span[1] - lo
+        for w in range(len(sets.unsettled)):
+            any_wanted = running = 0
+            for i in range(size):
+                best.wanted[i] = sets.inside[w, lo + i] & sets.unsettled[w]
+                any_wanted |= best.wanted[i]
+
+            # O: each action, and then each column's option, from each state of the block.
+            n_actions = moves.outcomes.shape[1]
+            for source in range(-n_actions, sets.n_options if any_wanted else -n_actions):
+                starts, place = -1 if size == 64 else (1 << size) - 1, 0
+                if source >= 0:
+                    if source & 63 == 0:
+                        running = 0
+                        for s in range(lo, lo + size):
+                            cell = index(source >> 6), index(s)
+                            running |= sets.known[cell] & sets.inside[cell]
+                    starts = rows.inside[source, lo >> 6] * (running >> (source & 63) & 1)
+                    place = rows.before[source, lo >> 6]
+                while starts:
+                    i = lowest(starts)
+                    starts &= starts - 1
+                    s = lo + i
+                    if source < 0:
+                        t = moves.outcomes[index(s), index(~source)] + 0
+                        head, is_new = (STEP + ZERO + t) * (t != s), sets.is_first
+                    else:
+                        head = rows.paths[index(place)]
+                        is_new = sets.changed[index(source >> 6), index(s)] >> (source & 63) & 1 != 0
+                        t, place = (head & STEP - 1) - ZERO, place + 1
+                    if not head:
+                        continue
+                    if t < 0:
+                        todo = sets.holds[w, ~t] * is_new
+                    else:
+                        todo = sets.known[w, index(t)] if is_new else sets.changed[w, index(t)]
+                    todo &= best.wanted[i]
+                    best.tried[i] |= todo
+                    while todo:
+                        g, slot = 64 * w + lowest(todo), index(64 * i + lowest(todo))
+                        todo &= todo - 1
+                        # O B: the head, then the tail. Nothing follows a stop or the episode's end.
+                        path, tail_place = head, -1
+                        if t >= 0 and has(rows.inside, g, t):
+                            tail_place = place_of(rows, g, t)
+                            path = (head & -STEP) + (rows.paths[index(tail_place)] or ZERO + t)
+                        # O B G: keep it if it ranks above the best so far.
+                        old = best.paths[slot]
+                        if rewards is not None and rows.ranking[g] != BY_STEPS:
+                            reward = _head_reward(moves, rows, s, source, head)
+                            if tail_place >= 0:
+                                reward += _discount(rows, head) * row_at(rows, g, tail_place)[1]
+                            if _ranks_above(rows, g, path, reward, old, rewards.best[slot]):
+                                best.paths[slot], rewards.best[slot] = path, reward
+                        else:
+                            best.paths[slot] = path if path < old else old
+
+            # argmax: the best candidate replaces the row if it ranks above it.
+            for i in range(size):
+                todo, improved = best.tried[i], 0
+                best.tried[i], backups = 0, backups + bit_count(todo)
                 while todo:
                     bit = lowest(todo)
                     todo &= todo - 1
-                    g = 64 * w + bit
-                    # O B: the head, then the tail. Nothing follows a stop or the episode's end.
-                    path, rest = head, 0.0
-                    if goes_on >> bit & 1:
-                        tail, rest = row_at(rows, g, place_of(rows, g, t))
-                        path = (head & -STEP) + tail
-                    # O B G: keep it if it ranks above the best so far.
-                    old = best.paths[bit]
-                    if sets.by_steps[w] >> bit & 1:
-                        best.paths[bit] = path if path < old else old
-                        improved |= (path < old) << bit
-                    elif path < TOO_LONG and (
-                        rows.ranking[g] >= BY_REWARD or path >> 32 <= old >> 32
-                    ):
-                        reward = _head_reward(moves, rows, s, scratch.sources[h], head)
-                        reward += _discount(rows, head) * rest
-                        score = _score(rows, g, path, reward)
-                        if beats(rows.ranking[g], path, score, old, scratch.scores[bit]):
-                            best.paths[bit], best.rewards[bit] = path, reward
-                            scratch.scores[bit] = score
-                            improved |= 1 << bit
-
-            sets.improved[s, w] = improved
-            scratch.any_improved[w] |= improved
-            while improved:
-                bit = lowest(improved)
-                improved &= improved - 1
-                found.paths[n_paths] = best.paths[bit]
-                n_paths += 1
-                if not sets.by_steps[w] >> bit & 1:
-                    found.rewards[n_rewards] = best.rewards[bit]
-                    n_rewards += 1
+                    g, slot = 64 * w + bit, index(64 * i + bit)
+                    path, place = best.paths[slot], place_of(rows, g, lo + i)
+                    best.paths[slot], old = TOO_LONG, rows.paths[index(place)]
+                    is_better = path < (old or TOO_LONG)
+                    if rewards is not None and rows.ranking[g] != BY_STEPS:
+                        old = old or (ZERO + lo + i if rows.ranking[g] == BY_VALUE else TOO_LONG)
+                        reward, old_reward = rewards.best[slot], row_at(rows, g, place)[1]
+                        is_better = _ranks_above(rows, g, path, reward, old, old_reward)
+                        if is_better:
+                            rewards.places[n_rewards] = place + rows.reward_shift[g]
+                            rewards.found[n_rewards] = reward
+                            n_rewards += 1
+                    found.places[index(n_paths)], found.paths[index(n_paths)] = place, path
+                    n_paths, improved = n_paths + is_better, improved | is_better << bit
+                sets.improved[w, lo + i] = improved
     return n_paths, n_rewards, backups
-
-
-@inlined
-def _list_heads(
-    moves: Moves, rows: Rows, sets: _Sets, is_first: bool, scratch: _Scratch, s: int, w: int
-) -> tuple[int, int]:
-    """List the heads from s that are worth a try in word w. Count them, and unite their columns."""
-    wanted, count, tried = sets.inside[s, w] & sets.unsettled[w], 0, 0
-    for a in range(moves.outcomes.shape[1]):
-        t = moves.outcomes[s, a] + 0
-        columns = wanted & _untried(sets, t, w, is_first) & -(t != s)
-        scratch.heads[count], scratch.sources[count] = STEP + ZERO + t, ~a
-        scratch.to_try[count] = columns
-        count, tried = count + (columns != 0), tried | columns
-    for v in range(len(sets.unsettled)):
-        options = sets.running[s, v]
-        while options:
-            bit = lowest(options)
-            options &= options - 1
-            head = rows.paths[place_of(rows, 64 * v + bit, s)]
-            is_new = sets.changed[s, v] >> bit & 1 != 0
-            columns = wanted & _untried(sets, (head & STEP - 1) - ZERO, w, is_new)
-            scratch.heads[count], scratch.sources[count] = head, 64 * v + bit
-            scratch.to_try[count] = columns
-            count, tried = count + (columns != 0), tried | columns
-    return count, tried
-
-
-@inlined
-def _untried(sets: _Sets, t: int, w: int, is_new: bool) -> int:
-    """The columns whose tail at outcome t has not yet been tried after a head."""
-    if t < 0:
-        return sets.holds[~t, w] if is_new else 0
-    if is_new:
-        return sets.running[t, w] | sets.holds[t, w] & sets.may_stop[w]
-    return sets.changed[t, w]
 
 
 @inlined
@@ -254,8 +254,9 @@ def _head_reward(moves: Moves, rows: Rows, s: int, source: int, head: int) -> fl
     if source < 0:
         return moves.rewards[s, ~source]
     if rows.ranking[source] == BY_STEPS:
-        return _uniform_reward(head >> 32, rows.step_reward, rows.gamma)
-    return rows.rewards[place_of(rows, source, s) + rows.reward_shift[source]]
+        last = rows.last_reward if source == len(rows.ranking) - 1 else rows.step_reward
+        return _uniform_reward(head >> 32, rows.step_reward, last, rows.gamma)
+    return row_at(rows, source, place_of(rows, source, s))[1]
 
 
 @inlined
@@ -264,24 +265,11 @@ def _discount(rows: Rows, path: int) -> float:
 
 
 @inlined
-def _score(rows: Rows, g: int, path: int, reward: float) -> float:
-    if rows.ranking[g] != BY_VALUE:
-        return reward
-    t = (path & STEP - 1) - ZERO
-    return reward + _discount(rows, path) * rows.worth[rows.worth_index[g], t if t >= 0 else ~t]
-
-
-@in_place_kernel
-def _store(states: tuple[int, int], rows: Rows, sets: _Sets, found: _RowList) -> None:
-    n_paths = n_rewards = 0
-    for s in range(states[0], states[1]):
-        for w in range(len(sets.unsettled)):
-            todo = sets.improved[s, w]
-            sets.running[s, w] |= todo
-            while todo:
-                g = 64 * w + lowest(todo)
-                todo &= todo - 1
-                has_reward = rows.ranking[g] != BY_STEPS
-                reward = found.rewards[n_rewards] if has_reward else 0.0
-                set_row(rows, g, place_of(rows, g, s), found.paths[n_paths], reward)
-                n_paths, n_rewards = n_paths + 1, n_rewards + has_reward
+def _ranks_above(rows: Rows, g: int, path: int, reward: float, old: int, old_reward: float) -> bool:
+    if path >= TOO_LONG or old == TOO_LONG:
+        return path < TOO_LONG
+    if rows.ranking[g] == BY_VALUE:
+        t, u, k = (path & STEP - 1) - ZERO, (old & STEP - 1) - ZERO, rows.worth_index[g]
+        reward += _discount(rows, path) * rows.worth[k, t if t >= 0 else ~t]
+        old_reward += _discount(rows, old) * rows.worth[k, u if u >= 0 else ~u]
+    return beats(rows.ranking[g], path, reward, old, old_reward)
