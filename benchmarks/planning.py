@@ -190,7 +190,9 @@ GROUPS = flat, full, mazes, protocol, noisy, storm, reuse, growth, first, memory
 
 
 def main() -> None:
-    print("| work | problem | ours, s | other, s | ratio | target (aim) |\n|---|---|--:|--:|--:|---|")
+    print(
+        "| work | problem | ours, s | other, s | ratio | target (aim) |\n|---|---|--:|--:|--:|---|"
+    )
     for group in GROUPS:
         for row in group() if group.__name__ in sys.argv or len(sys.argv) == 1 else ():
             figures = f"{row.ours:.3g} | {row.theirs:.3g} | {row.ours / row.theirs:.2f}"

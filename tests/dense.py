@@ -9,14 +9,16 @@ from oomi_gym.execution.executor import advance
 from oomi_gym.problems.table import TabularMDP
 
 
-def table_of(P, gamma):
+def table_of(P, gamma, **more):
     """A table from ``P[s][a] = [(probability, successor, reward, ends), ...]``."""
     flat = [(s, a, *t) for s, row in enumerate(P) for a, ts in enumerate(row) for t in ts]
     columns = [np.array(column) for column in zip(*flat, strict=True)]
-    return TabularMDP.from_transitions(len(P), len(P[0]), *columns, gamma)
+    return TabularMDP.from_transitions(len(P), len(P[0]), *columns, gamma, **more)
 
 
-def random_table(rng, n, n_actions, gamma, *, branches=3, rewards=(-2, -1, 0, 0, 1), end=0.15):
+def random_table(
+    rng, n, n_actions, gamma, *, branches=3, rewards=(-2, -1, 0, 0, 1), end=0.15, missing=0
+):
     """Few distinct rewards and probabilities, so that ties are common."""
 
     def outcomes():
@@ -26,7 +28,13 @@ def random_table(rng, n, n_actions, gamma, *, branches=3, rewards=(-2, -1, 0, 0,
             for w in weights
         ]
 
-    return table_of([[outcomes() for _ in range(n_actions)] for _ in range(n)], gamma)
+    P = [[outcomes() for _ in range(n_actions)] for _ in range(n)]
+    if not missing:
+        return table_of(P, gamma)
+    available = rng.random((n, n_actions)) > missing
+    available[np.arange(n), rng.integers(n_actions, size=n)] = True
+    P = [[ts if available[s, a] else [] for a, ts in enumerate(row)] for s, row in enumerate(P)]
+    return table_of(P, gamma, available=available)
 
 
 def matrices(mdp):

@@ -31,7 +31,9 @@ def transposed(sets: Int64s, n_members: int) -> Int64s:
     """By word and member, the set of those rows of ``sets`` that have the member."""
     planes = np.zeros((words_for(len(sets)), 8, n_members), dtype=np.uint8)
     for i, words in enumerate(sets):
-        planes[i // 64, i // 8 % 8] |= unpacked(words, n_members).view(np.uint8) * np.uint8(1 << i % 8)
+        planes[i // 64, i // 8 % 8] |= unpacked(words, n_members).view(np.uint8) * np.uint8(
+            1 << i % 8
+        )
     by_member = np.stack(list(planes.swapaxes(0, 1)), axis=2)
     return by_member.view("<i8")[..., 0].astype(np.int64, copy=False)
 

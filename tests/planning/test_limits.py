@@ -59,6 +59,19 @@ def test_long_planning_shows_progress_on_standard_error(monkeypatch, capsys):
     assert "sweep 3" in errors
 
 
+def test_kernels_work_where_nothing_can_be_cached(python, tmp_path):
+    code = """
+import numba.core.caching as caching
+caching.CacheImpl._locator_classes.clear()  # as if no folder could be written to
+import oomi_gym.cli, oomi_gym.agents.learner, numpy as np
+from oomi_gym import OOMIAgent
+from oomi_gym.numerics.ordering import postorder
+print(postorder(np.array([0, 1]), np.array([1, 2]), np.array([1, 2], dtype=np.int32)))
+"""
+    result = python("-c", code)
+    assert result.stdout == "[1 0]\n", result.stderr
+
+
 def test_ctrl_c_stops_planning():
     code = """
 import signal, gymnasium as gym, oomi_gym

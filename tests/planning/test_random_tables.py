@@ -2,6 +2,7 @@
 
 import itertools
 import os
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from dense import (
 from oomi_gym import Subgoal
 from oomi_gym.core.protocols import Request
 from oomi_gym.planning import tabular
+from oomi_gym.planning.tabular import sweeps
 
 SEEDS = range(int(os.environ.get("OOMI_TEST_SEEDS", 40)))
 CLOSE = {"rtol": 1e-8, "atol": 1e-10}
@@ -55,6 +57,8 @@ def test_discounted_values_models_and_execution(gamma, branches):
         mdp = random_table(rng, n, rng.choice([1, 3, 10]), gamma, branches=branches)
         result = plan(mdp, random_subgoals(rng, n))
         np.testing.assert_allclose(result.values, value_iteration(mdp), **CLOSE)
+        np.testing.assert_allclose(plan(mdp, {}).values, result.values, **CLOSE)
+        assert result.error_bound < 1e-9
         np.testing.assert_allclose(hierarchical_values(result), result.values, **CLOSE)
         assert_models_are_true(result)
 
@@ -70,11 +74,19 @@ def test_undiscounted_values_are_the_best_of_all_policies(rewards, branches):
         if (values == np.inf).any():
             with pytest.raises(ValueError, match="unbounded"):
                 plan(mdp, subgoals)
-        elif not np.isnan(values).any():
-            result = plan(mdp, subgoals)
-            np.testing.assert_allclose(result.values, values.max(axis=0), **CLOSE)
-            np.testing.assert_allclose(hierarchical_values(result), result.values, **CLOSE)
-            assert_models_are_true(result)
+            continue
+        # A policy whose total swings for ever has no value, and the best is of the others.
+        best = np.where(np.isnan(values), -np.inf, values).max(axis=0)
+        if (np.isnan(values).any(axis=0) & (best == -np.inf)).any():
+            with pytest.raises(ValueError, match="never settles"):
+                plan(mdp, subgoals)
+            continue
+        result = plan(mdp, subgoals)
+        np.testing.assert_allclose(result.values, best, **CLOSE)
+        np.testing.assert_allclose(hierarchical_values(result), result.values, **CLOSE)
+        np.testing.assert_allclose(plan(mdp, {}).values, best, **CLOSE)
+        assert_models_are_true(result)
+        assert result.error_bound < 1e-9 or max(rewards) > 0  # gains and costs may cancel
 
 
 def every_option(mdp, goal):
@@ -91,7 +103,8 @@ def every_option(mdp, goal):
     for policy in itertools.product(*choices):
         try:
             reward, outcomes = option_model(mdp, np.array(policy))
-        except np.linalg.LinAlgError:
+        except np.linalg.LinAlgError:  # it may never stop
+            assert mdp.gamma == 1
             continue
         if mdp.gamma < 1 or np.allclose(outcomes.sum(axis=1), 1):
             yield reward, outcomes
@@ -129,6 +142,47 @@ def test_a_well_mixed_table_is_solved_too(gamma):
     mdp = random_table(np.random.default_rng(0), 2500, 2, gamma, branches=6, rewards=(-1, -2))
     result = plan(mdp, {})
     np.testing.assert_allclose(result.values, value_iteration(mdp), rtol=1e-9)
+
+
+@pytest.mark.parametrize("gamma", [0.9, 1.0])
+@pytest.mark.parametrize("rewards", [(-1,), (0,), (-3, -1, 0)])
+def test_a_search_finds_what_the_sweeps_find(monkeypatch, gamma, rewards):
+    for seed in SEEDS[:15]:
+        rng = np.random.default_rng(seed)
+        mdp = random_table(rng, 70, 3, gamma, branches=1, rewards=rewards, end=0.03)
+        mdp = replace(mdp, rewards=mdp.rewards + mdp.ends * rng.integers(2) * (mdp.successors % 2))
+        subgoals = random_subgoals(rng, 70)
+        swept = plan(mdp, subgoals)
+        with monkeypatch.context() as patch:
+            patch.setattr(sweeps, "CHEAP_VISITS", 0)
+            patch.setattr(sweeps, "MOST_PER_DOUBLING", 0)
+            searched = plan(mdp, subgoals)
+        assert searched.sweeps < swept.sweeps
+        np.testing.assert_allclose(searched.values, swept.values, **CLOSE)
+        assert searched.error_bound < 1e-9
+        assert_models_are_true(searched)
+        for name, option in swept.options.items():
+            other = searched.options[name]
+            np.testing.assert_allclose(option.model.reward, other.model.reward, **CLOSE)
+            np.testing.assert_allclose(option.duration, other.duration, **CLOSE)
+
+
+@pytest.mark.parametrize("branches", [1, 3])
+@pytest.mark.parametrize("gamma", [0.9, 1.0])
+def test_a_missing_action_is_never_chosen(gamma, branches):
+    """Without costs, its row ties with the real actions."""
+    for seed in SEEDS[:15]:
+        rng = np.random.default_rng(seed)
+        rewards = [(0,), (-1, 0), (-1,)][seed % 3]
+        mdp = random_table(rng, 8, 3, gamma, branches=branches, rewards=rewards, missing=0.4)
+        for subgoals in {}, random_subgoals(rng, 8):
+            result = plan(mdp, subgoals)
+            for column in result.columns:
+                allowed = np.unpackbits(column.allowed, axis=1, bitorder="little")[:, :3]
+                assert not (allowed & ~mdp.available).any()
+            np.testing.assert_allclose(hierarchical_values(result), result.values, **CLOSE)
+            assert result.error_bound < 1e-9
+            assert_models_are_true(result)
 
 
 def test_more_subgoals_than_bits_in_a_word():

@@ -1,9 +1,10 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from dense import hierarchical_values, value_iteration
+from dense import hierarchical_values, option_model, table_of, value_iteration
 
 from oomi_gym import OOMIAgent
+from oomi_gym.planning.tabular import reuse
 from oomi_gym.trace import trace
 
 WORLDS = [
@@ -32,6 +33,45 @@ def test_a_chain_of_new_goals_equals_planning_afresh(name, arguments):
             np.testing.assert_allclose(*chances, atol=1e-9)
         assert np.array_equal(kept.values, before)
         kept = agent
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "goal"),
+    [
+        ("TowerOfHanoi-v0", {"discs": 6, "noise": 0.02}, 400),
+        ("NineRooms-v0", {"level": 3, "noise": 0.05}, 400),
+    ],
+)
+def test_noisy_options_are_repaired_near_the_change(monkeypatch, name, arguments, goal):
+    monkeypatch.setattr(reuse, "FIRST_NEIGHBOURHOOD", 20)
+    kept = OOMIAgent(gym.make(name, **arguments)).plan()
+    env = gym.make(name, goal=goal, **arguments)
+    agent, fresh = OOMIAgent(env).plan(reuse=kept), OOMIAgent(env).plan()
+    assert agent.backups < 0.6 * fresh.backups
+    for key, option in agent.options.items():
+        other = fresh.options[key]
+        assert np.array_equal(option.can_start, other.can_start)
+        np.testing.assert_allclose(option.duration, other.duration, rtol=1e-9)
+        np.testing.assert_allclose(option.model.reward, other.model.reward, rtol=1e-9)
+        reward, outcomes = option_model(agent.mdp, option.policy)
+        np.testing.assert_allclose(option.model.reward, reward, rtol=1e-9, atol=1e-12)
+        np.testing.assert_allclose(option.model.transition.toarray(), outcomes, atol=1e-9)
+
+
+def test_new_subgoals_join_the_kept_ones():
+    kept = OOMIAgent(gym.make("NineRooms-v0")).plan()
+    agent = OOMIAgent(gym.make("NineRooms-v0", goal=40), subgoals={"corner": [0]}).plan(reuse=kept)
+    assert list(agent.options) == [*kept.options, "corner"]
+    assert agent.options["corner"].duration[92] == 20
+    np.testing.assert_allclose(agent.values, value_iteration(agent.mdp), rtol=1e-9)
+
+
+def test_an_action_that_has_gone_makes_another_world():
+    stay, leave = [(1, 0, -1, False)], [(1, 1, -1, True)]
+    kept = OOMIAgent(table_of([[stay, leave], [leave, leave]], 1), subgoals={}).plan()
+    other = table_of([[[], leave], [leave, leave]], 1, available=np.array([[0, 1], [1, 1]]) > 0)
+    with pytest.raises(ValueError, match=r"another world.*action 0 in state 0"):
+        OOMIAgent(other, subgoals={}).plan(reuse=kept)
 
 
 def test_kept_options_save_work_and_give_a_hierarchy():

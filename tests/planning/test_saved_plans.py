@@ -6,10 +6,11 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from oomi_gym import OOMIAgent, evaluate
+from oomi_gym import OOMIAgent, TabularMDP, evaluate
 from oomi_gym.agents import planners
 from oomi_gym.errors import TooLargeError
 from oomi_gym.planning.tabular import storage
+from oomi_gym.planning.tabular.hierarchy import Hierarchy
 from oomi_gym.trace import trace
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -50,6 +51,72 @@ def test_version_1_opens_whole(file, name, value):
     moved = gym.make(name, goal=13)
     expected = OOMIAgent(moved).plan().values
     np.testing.assert_allclose(OOMIAgent(moved).plan(reuse=agent).values, expected)
+
+
+def errand():
+    """Fetch a key from the cellar, on slippery stairs. Not every action exists everywhere."""
+
+    def transitions(state, action):
+        floor, key = state
+        if action == "take":
+            return [(1, (0, "held"), -1, False)] if state == (0, "lying") else []
+        after = floor + (1 if action == "up" else -1)
+        done = (after, key) == (3, "held")
+        return [(0.8, (after, key), -1, done), (0.2, state, -1, False)] * (0 <= after <= 3)
+
+    return TabularMDP.from_function((2, "lying"), ["up", "down", "take"], transitions, 1.0)
+
+
+def test_version_2_opens_whole():
+    agent, mdp = OOMIAgent.load(FIXTURES / "errand_v2.plan"), errand()
+    assert agent.values[0] == pytest.approx(-1 - 5 / 0.8)
+    assert agent.options["cellar"].duration[0] == pytest.approx(2 / 0.8)
+    assert np.array_equal(agent.mdp.available, mdp.available)
+    assert list(agent.mdp.state_names) == list(mdp.state_names)
+    assert agent.mdp.action_names == ["up", "down", "take"]
+    assert OOMIAgent(mdp).plan(reuse=agent).values[0] == pytest.approx(agent.values[0])
+    rooms = OOMIAgent.load(FIXTURES / "nine_rooms_v2.plan", gym.make("NineRooms-v0"))
+    assert rooms.values[0] == pytest.approx(0.9**19)
+    assert rooms.mdp.state_label(92) == "(row=10, column=10)"
+    assert rooms.options["doorway(2,1)"].duration[0] == 4
+
+
+@pytest.mark.parametrize("name", ["TowerOfHanoi-v0", "NineRooms-v0", "Taxi-v4", "FrozenLake-v1"])
+def test_names_are_kept(tmp_path, name):
+    agent = OOMIAgent(gym.make(name), subgoals={}).plan()
+    agent.save(tmp_path / "plan")
+    ours, loaded = agent.mdp, OOMIAgent.load(tmp_path / "plan").mdp
+    assert list(loaded.state_names) == list(ours.state_names)
+    assert (loaded.state_label(7), loaded.action_label(1)) == (
+        ours.state_label(7),
+        ours.action_label(1),
+    )
+    np.testing.assert_equal(dict(loaded.variables), dict(ours.variables))
+    if name in ("TowerOfHanoi-v0", "NineRooms-v0"):  # these names follow from the variables
+        assert zipfile.ZipFile(tmp_path / "plan").getinfo("names.npy").file_size < 1000
+
+
+@pytest.mark.parametrize("file", ["nine_rooms_v1.plan", "stochastic_hanoi_v1.plan"])
+def test_version_1_makes_the_calls_that_it_lists(tmp_path, file):
+    stored = np.load(FIXTURES / file)
+    storage.save_plan(storage.load_plan(FIXTURES / file), tmp_path / "again")
+    plan = storage.load_plan(tmp_path / "again")
+    hierarchy = Hierarchy(list(plan.subgoals), plan.columns)
+    for (state, column), callee in np.ndenumerate(stored["calls"]):
+        assert hierarchy.callee(state, column) == (None if callee < 0 else callee)
+        assert hierarchy.actions(state, column) == stored["allowed"][state, column, 0]
+
+
+@pytest.mark.parametrize("file", ["errand_v2.plan", "nine_rooms_v2.plan"])
+def test_each_damaged_array_is_named_with_its_file(tmp_path, file):
+    with zipfile.ZipFile(FIXTURES / file) as good:
+        members = {name: good.read(name) for name in good.namelist()}
+    for damaged in [name for name in members if name.endswith(".npy")]:
+        with zipfile.ZipFile(tmp_path / "bad.plan", "w") as bad:
+            for name, data in members.items():
+                bad.writestr(name, data.replace(b"}", b"(", 1) if name == damaged else data)
+        with pytest.raises(ValueError, match=r"bad\.plan is damaged"):
+            storage.load_plan(tmp_path / "bad.plan")
 
 
 def test_damage_is_refused_or_harmless(tmp_path):

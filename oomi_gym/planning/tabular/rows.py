@@ -148,7 +148,9 @@ def uniform_reward(steps: Any, step_reward: float, last_reward: float, gamma: fl
         return step_reward * before + last_reward
     if gamma == 0:
         return step_reward * (steps > 1) + last_reward * (steps == 1)
-    return step_reward * (np.expm1(before * np.log(gamma)) / (gamma - 1)) + last_reward * gamma**before
+    return (
+        step_reward * (np.expm1(before * np.log(gamma)) / (gamma - 1)) + last_reward * gamma**before
+    )
 
 
 @inlined

@@ -195,7 +195,9 @@ def _back_up(
                         head, is_new = (STEP + ZERO + t) * (t != s), sets.is_first
                     else:
                         head = rows.paths[index(place)]
-                        is_new = sets.changed[index(source >> 6), index(s)] >> (source & 63) & 1 != 0
+                        is_new = (
+                            sets.changed[index(source >> 6), index(s)] >> (source & 63) & 1 != 0
+                        )
                         t, place = (head & STEP - 1) - ZERO, place + 1
                     if not head:
                         continue
