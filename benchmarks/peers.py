@@ -101,7 +101,7 @@ def storm_values(result: Any, mdp: TabularMDP) -> NDArray[np.float64]:
 
 
 def _checks(model: Any, formula: str) -> list[Work]:
-    """Storm's two fast solvers, which stop at a change of 1e-6. Its default is sound, and slower."""
+    """Storm's two fast solvers, which stop at a change of 1e-6. Its sound default is slower."""
     import stormpy
 
     (check,) = stormpy.parse_properties(formula)

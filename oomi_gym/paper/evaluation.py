@@ -38,7 +38,8 @@ def repeated(head: Model, beta: Floats) -> Model:
     factors = eliminate(_arrays(inside[order][:, order]), exits[order], most, 2**62)
     rows = factors and outcome_rows(factors, _arrays(outside[order]), 2 * n, most)
     sparse_rows.check_entries(0 if rows else most + 1, "the option's model")
-    assert factors is not None and rows is not None
+    assert factors is not None
+    assert rows is not None
     place, reward = np.argsort(order), head.reward[order].astype(np.float64)
     add_up(factors, reward)
     reward, result = reward[place], rows.matrix(2 * n)[n - 1 - place]

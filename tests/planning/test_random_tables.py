@@ -163,7 +163,9 @@ def test_a_search_finds_what_the_sweeps_find(monkeypatch, gamma, rewards):
         assert_models_are_true(searched)
         for name, option in swept.options.items():
             other = searched.options[name]
-            np.testing.assert_allclose(option.model.reward, other.model.reward, **CLOSE)
+            worth = np.zeros(70) if option.subgoal.values is None else option.subgoal.values
+            values = (o.model.reward + o.model.transition @ worth for o in (option, other))
+            np.testing.assert_allclose(*values, **CLOSE)
             np.testing.assert_allclose(option.duration, other.duration, **CLOSE)
 
 

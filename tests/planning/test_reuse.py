@@ -43,11 +43,18 @@ def test_a_chain_of_new_goals_equals_planning_afresh(name, arguments):
     ],
 )
 def test_noisy_options_are_repaired_near_the_change(monkeypatch, name, arguments, goal):
+    def merged(kept, part, near, rim):
+        whole = original(kept, part, near, rim)
+        small.append(whole is not None and near.mean() < 0.2)
+        return whole
+
+    original, small = reuse._merged, []
+    monkeypatch.setattr(reuse, "_merged", merged)
     monkeypatch.setattr(reuse, "FIRST_NEIGHBOURHOOD", 20)
     kept = OOMIAgent(gym.make(name, **arguments)).plan()
     env = gym.make(name, goal=goal, **arguments)
     agent, fresh = OOMIAgent(env).plan(reuse=kept), OOMIAgent(env).plan()
-    assert agent.backups < 0.6 * fresh.backups
+    assert sum(small) >= 5
     for key, option in agent.options.items():
         other = fresh.options[key]
         assert np.array_equal(option.can_start, other.can_start)

@@ -59,7 +59,7 @@ def error_bound(mdp: TabularMDP, values: Floats, policy: Int32s, duration: Float
     taken = (policy[:, None] == np.arange(mdp.n_actions)) & finite[:, None]
     if not finite.all():
         graph = Scope(mdp).whole
-        actions, _ = graph.surely_ending(actions, has_action(_free_loops(graph)))
+        actions, _ = graph.surely_ending(actions, has_action(_free_loops(graph, actions)))
         if mdp.gamma < 1 or not np.array_equal(has_action(actions), values != -np.inf):
             return np.inf
         values = np.where(values == -np.inf, 0.0, values)
@@ -67,11 +67,13 @@ def error_bound(mdp: TabularMDP, values: Floats, policy: Int32s, duration: Float
         return np.inf
     largest = float(np.abs(values).max())
     weights = np.ones(mdp.n_states) if mdp.gamma < 1 else duration
-    above = _distance(mdp, values, weights, actions, 1)
-    if above == np.inf and mdp.gamma == 1:
-        above = _distance_by_slowest_ties(mdp, values, actions, NEARLY_TIED * largest)
-    error = max(above, _distance(mdp, values, weights, taken, -1))
-    return error and (error / largest if largest else np.inf)
+    error = 0.0
+    for chosen, sign in (actions, 1), (taken, -1):
+        distance = _distance(mdp, values, weights, chosen, sign)
+        if distance == np.inf and mdp.gamma == 1:
+            distance = _distance_by_slowest_ties(mdp, values, chosen, sign)
+        error = max(error, distance)
+    return float(error) and (float(error) / largest if largest else np.inf)
 
 
 def _distance(mdp: TabularMDP, values: Floats, weights: Floats, actions: Mask, sign: int) -> float:
@@ -90,13 +92,17 @@ def _distance(mdp: TabularMDP, values: Floats, weights: Floats, actions: Mask, s
     return float(least) * float(weights.max()) if least < most else np.inf
 
 
-def _distance_by_slowest_ties(mdp: TabularMDP, values: Floats, actions: Mask, tie: float) -> float:
+def _distance_by_slowest_ties(mdp: TabularMDP, values: Floats, actions: Mask, sign: int) -> float:
     """Where a tied action leads no closer to the end, take as W the most steps that ties allow."""
     graph, n = Scope(mdp).whole, mdp.n_states
     residuals = np.concatenate([part.residual for part in _residuals(mdp, values, values)])
-    free = _free_loops(graph)
+    free = _free_loops(graph, actions)
     rests, loop = has_action(free), graph.components(free)[:n]
-    steps = (actions & (residuals >= -tie) & ~free).ravel().astype(np.float64)
+    steps = (
+        (actions & (sign * residuals >= -NEARLY_TIED * np.abs(values).max()) & ~free)
+        .ravel()
+        .astype(np.float64)
+    )
     graph.table = Table(graph.table.steps, steps, steps)
     usable = free | (steps > 0).reshape(graph.shape)
     choices = Choices(np.full(n, STOP, dtype=np.int32), usable, np.ones(n, dtype=bool))
@@ -111,12 +117,12 @@ def _distance_by_slowest_ties(mdp: TabularMDP, values: Floats, actions: Mask, ti
         np.maximum.at(highest, loop, numbers)
         return np.where(rests, highest[loop], numbers)
 
-    raised = levelled(values)
-    return _distance(mdp, raised, levelled(weights), actions, 1) + float((raised - values).max())
+    moved = sign * levelled(sign * values)
+    return _distance(mdp, moved, levelled(weights), actions, sign) + np.abs(moved - values).max()
 
 
-def _free_loops(graph: Graph) -> Mask:
-    return graph.loops(graph.exists & (graph.table.rewards == 0).reshape(graph.shape))
+def _free_loops(graph: Graph, actions: Mask) -> Mask:
+    return graph.loops(actions & (graph.table.rewards == 0).reshape(graph.shape))
 
 
 def _residuals(mdp: TabularMDP, values: Floats, weights: Floats) -> Iterator[Residuals]:
@@ -138,7 +144,7 @@ def _residuals(mdp: TabularMDP, values: Floats, weights: Floats) -> Iterator[Res
             rounding = 4 * share * (size + np.abs(value) / 4)
             drop = weight - weight_after - share * (weight + weight_after)
             residual = backed_up - value
-        is_level = np.zeros(residual.shape, dtype=bool)
+        is_level: Mask = np.zeros(residual.shape, dtype=bool)
         if mdp.gamma == 1 and not rewards.all():
             origins = lo + np.repeat(np.arange(len(value)), np.diff(indptr[::n_actions]))
             same = (values[successors] == values[origins]) & (

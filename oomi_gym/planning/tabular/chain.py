@@ -130,7 +130,7 @@ class Chain:
         return Values(values, sizes)
 
     def outcomes(self) -> sp.csr_array:
-        """Discounted outcomes by the table's state: column t for stopping in t, n + t for ending."""
+        """Discounted outcomes by the table's state: column t to stop in t, n + t to end in t."""
         graph, n, most = self.graph, self.graph.mdp.n_states, self.budget.spare // (3 * ENTRY_BYTES)
         if self.factors is None:
             states, rows = self.states, self._outcomes_by_column(most)

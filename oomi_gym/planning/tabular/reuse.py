@@ -100,7 +100,6 @@ def _neighbourhood(scope: Scope, region: Mask, seeds: Int64s, size: int) -> tupl
 
 def _merged(kept: Solved, part: Solved, near: Mask, rim: Int32s) -> Solved | None:
     """The kept option with a part replaced, or None if the states around the part would notice."""
-    assert kept.score is not None and part.score is not None
     for name in "score", "reward", "duration":
         if not np.allclose(getattr(part, name)[rim], getattr(kept, name)[rim], rtol=TIE, atol=0):
             return None
@@ -122,7 +121,7 @@ def _merged(kept: Solved, part: Solved, near: Mask, rim: Int32s) -> Solved | Non
         np.where(near, part.duration, kept.duration),
         np.where(near[:, None], part.allowed, kept.allowed),
         sp.vstack([kept.outcomes, rows], format="csr")[source],
-        np.where(near, part.score, kept.score),
+        np.where(near, np.asarray(part.score), np.asarray(kept.score)),
     )
 
 

@@ -72,7 +72,7 @@ def subgoal_column(pruned: Pruned, goal: Subgoal) -> Column:
     inside = np.ones(pruned.mdp.n_states, bool) if goal.initiation is None else goal.initiation
     if goal.states is None:
         return Column(inside, np.ones_like(inside), BY_VALUE, goal.values)
-    outcomes, rewards = (part[pruned.ending] for part in pruned.moves)
+    outcomes, rewards = pruned.moves.outcomes[pruned.ending], pruned.moves.rewards[pruned.ending]
     inside = inside & ~goal.states
     last_rewards = rewards[goal.states[~outcomes] & inside[pruned.ending[0]]]
     ranking = BY_STEPS_THEN_REWARD if pruned.mdp.gamma < 1 else BY_REWARD
@@ -90,7 +90,7 @@ def overall_column(pruned: Pruned) -> Column:
     and however little of its reward is left after discounting.
     """
     everywhere = np.ones(pruned.mdp.n_states, dtype=bool)
-    outcomes, rewards = (part[pruned.ending] for part in pruned.moves)
+    outcomes, rewards = pruned.moves.outcomes[pruned.ending], pruned.moves.rewards[pruned.ending]
     # A terminal state, which is entered only by ending, is on no other state's way.
     states = pruned.ending[0]
     choices = pruned.moves.outcomes[states]
@@ -115,7 +115,8 @@ def overall_column(pruned: Pruned) -> Column:
 def empty_rows(pruned: Pruned, columns: Sequence[Column]) -> Rows:
     """Room for these columns, with no path anywhere."""
     n = pruned.mdp.n_states
-    inside, holds = (np.array([packed(column[part]) for column in columns]) for part in (0, 1))
+    inside = np.array([packed(column.inside) for column in columns])
+    holds = np.array([packed(column.holds) for column in columns])
     counts = np.bitwise_count(inside.view(np.uint64)).astype(np.int64)
     before = counts.cumsum().reshape(counts.shape) - counts
     ranking = np.array([column.ranking for column in columns], dtype=np.int64)

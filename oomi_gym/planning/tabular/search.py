@@ -56,8 +56,9 @@ def search(pruned: Pruned, rows: Rows, g: int, changed: Int64s | None = None) ->
     n, moves, before = rows.n_states, pruned.moves, pruned.predecessors
     if changed is None:
         column_of(rows, g)[1][:] = 0
-        stops = np.flatnonzero(unpacked(rows.holds[g], n)) if g < len(rows.ranking) - 1 else []
-        seeds = np.concatenate([np.unique(pruned.ending[0]), np.asarray(stops, dtype=np.int64)])
+        is_seed = unpacked(rows.holds[g] * (g < len(rows.ranking) - 1), n)  # the last never stops
+        is_seed[pruned.ending[0]] = True
+        seeds = np.flatnonzero(is_seed)
     else:
         seeds, stack = np.empty((2, n + len(changed) + before.first[n]), dtype=np.int64)
         seeds[: len(changed)] = stack[: len(changed)] = changed

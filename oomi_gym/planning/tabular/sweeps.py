@@ -6,7 +6,8 @@ A row of O is the *head* of a candidate. Its *tail*, B, is column g's own row wh
 out, which is the identity wherever stopping is best. Sweeps are synchronous: all candidates are
 read before any row is written. A candidate is skipped if neither its head nor its tail changed in
 the last sweep, since it has lost once already. A column that no action improves is optimal, so once
-it has a path everywhere the actions are tried first, and may spare it the options. Both rules change the time and not the result.
+it has a path everywhere the actions are tried first, and may spare it the options. Both rules
+change the time and not the result.
 """
 
 from collections.abc import Iterator
@@ -131,7 +132,8 @@ class Sweeps:
         def back_up(lo: int, hi: int) -> None:
             if lo not in self._buffers:
                 room, rewards = np.bitwise_count(sets.inside[:, lo:hi].view(np.uint64)).sum(), None
-                best = _Best(*np.zeros((2, 64), dtype=np.int64), np.full(64 * 64, TOO_LONG))
+                wanted, tried = np.zeros((2, 64), dtype=np.int64)
+                best = _Best(wanted, tried, np.full(64 * 64, TOO_LONG))
                 if (rows.ranking != BY_STEPS).any():
                     rewards = _Rewards(np.empty(64 * 64), np.empty(room, np.int64), np.empty(room))
                 self._buffers[lo] = best, _Found(*np.empty((2, room), dtype=np.int64)), rewards
