@@ -161,9 +161,6 @@ class SemiMarkovDiscount(BaseCallback):
     (γ^τ − γ) V(s′) to the reward turns their error r + γ V(s′) − V(s) into r + γ^τ V(s′) − V(s).
     Pass it to ``learn`` as the callback, and give the wrapper and the algorithm the same γ.
 
-    Args:
-        verbose: Stable-Baselines3's level of logging.
-
     Raises:
         TypeError: When training starts, if the algorithm has no state values, as DQN has none.
         ValueError: At the first step, if the environment is not wrapped in ``OptionsAsActions``,

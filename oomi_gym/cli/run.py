@@ -54,10 +54,11 @@ def run(
     first = trace(agent, world, seed=episode_seeds(seed, 1)[0])
     result = evaluate(agent, world, episodes=episodes, seed=seed)
     if as_json:
-        arrays = "returns", "discounted_returns", "lengths", "successes"
+        arrays = "returns", "discounted_returns", "lengths"
         summary = {
             "start_value": for_json(agent.start_value),
             **{name: getattr(result, name).tolist() for name in arrays},
+            "successes": result.successes.tolist() if result.success_known else None,
             "calls": [call._asdict() for call in first.calls],
         }
         print(json.dumps(summary, indent=2))

@@ -17,7 +17,7 @@ from oomi_gym.errors import ConvergenceError, TooLargeError
 from oomi_gym.planning.factored import bound, levels, refinement, solver, top
 from oomi_gym.planning.factored.evaluation import Unbounded
 from oomi_gym.planning.factored.flat import solve_flat
-from oomi_gym.planning.factored.graph import graph_of
+from oomi_gym.planning.factored.graph import graph_of, layout
 from oomi_gym.planning.factored.levels import Level
 from oomi_gym.planning.factored.models import tie_for
 from oomi_gym.planning.factored.options import Options, Scope, goal_within
@@ -29,6 +29,9 @@ PROVEN = 1e-6
 """A problem that is not proven to this error bound is planned again as a table, if it is small."""
 
 MOST_FLAT_STATES = 1_000_000
+MOST_CALLERS = 200
+"""A top level that hands down more sets of values than this makes as much work as a table."""
+
 MOST_REFINEMENTS = 60
 PRECISION = 1e-10
 """Callers share an option if their values differ by no more than this share of a step's reward."""
@@ -81,17 +84,22 @@ def structure_of(problem: FactoredMDP, work: Work) -> Structure:
 
 def solve(structure: Structure, starts: list[int], work: Work) -> Solution:
     """Plan for the problem's goal, from these states and all that they can reach."""
-    problem, solution = structure.problem, None
+    problem, found = structure.problem, None
     is_small = problem.n_states <= MOST_FLAT_STATES
     try:
         if structure.levels:
-            with suppress(*((Unbounded, ConvergenceError, OverLimit) if is_small else ())):
-                solution, is_settled = _by_levels(structure, starts, work)
-        if solution is None:
+            try:
+                found = _by_levels(structure, starts, work)
+            except (Unbounded, ConvergenceError, OverLimit):
+                if not is_small:
+                    raise
+        if found is None:
             solution = _flat(structure, starts, work)
-        elif is_small and not is_settled:
-            with suppress(TooLargeError):
-                solution = _flat(structure, starts, work)
+        else:
+            solution, is_settled = found
+            if is_small and not is_settled:
+                with suppress(TooLargeError):
+                    solution = _flat(structure, starts, work)
     except OverLimit as error:
         fault = levels.fault(problem, structure.levels, work.prober(problem))
         raise TooLargeError(f"planning would pass {error}, because {fault}") from None
@@ -110,8 +118,8 @@ def _flat(structure: Structure, starts: list[int], work: Work) -> Solution:
     return Solution(root, starts, error)
 
 
-def _by_levels(structure: Structure, starts: list[int], work: Work) -> tuple[Solution, bool]:
-    """The solution, and whether a table could not prove it better."""
+def _by_levels(structure: Structure, starts: list[int], work: Work) -> tuple[Solution, bool] | None:
+    """The solution, and whether a table could prove no more. None if a table is quicker."""
     problem, gamma = structure.problem, structure.problem.gamma
     scope, n_exact = _basic_options(structure, work)
     work.stage, caller = "the top level", work.lister(problem, structure.top_record)
@@ -124,6 +132,9 @@ def _by_levels(structure: Structure, starts: list[int], work: Work) -> tuple[Sol
 
     root = solved(level) if n_exact == level.first else None
     if root is None or (gamma < 1 and not bound.quickest_is_best(root, n_exact)):
+        n_callers = len(layout(level, structure.levels[-1])[0].blocks)
+        if n_callers > MOST_CALLERS and problem.n_states <= 4 * MOST_FLAT_STATES:
+            return None
         work.grown(len(level.nodes) * (len(structure.levels[-1].ports) + 1) ** 2 // 8)
         root = solved(replace(level, calling=np.ones(len(level.nodes), dtype=bool)))
         if gamma < 1 and not bound.quickest_is_best(root, n_exact):
