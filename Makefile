@@ -4,10 +4,12 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint bench pin
+.PHONY: demo test lint docs bench pin
 
 demo: $(READY)
-	$(BIN)/oomi-gym compare NineRooms-v0
+	$(BIN)/oomi-gym run TowerOfHanoi-v0 --env-arg discs=39 --depth 2
+	$(BIN)/oomi-gym compare TowerOfHanoi-v0,discs=7 --steps 1e4 --seeds 3 --episodes 5 \
+		--agents oomi,oomi-factored-learner,oomi-learner,q-learning,ppo,dqn
 
 test: $(READY)
 	$(BIN)/python -m pytest -n 2
@@ -18,9 +20,13 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(READY)
+	$(BIN)/mkdocs build
+
 bench: $(READY)
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[peers]'
 	$(BIN)/python benchmarks/planning.py
+	$(BIN)/python benchmarks/factored.py
 
 # Record the versions that .venv holds now. A local suffix such as +cpu is not portable.
 pin:

@@ -34,10 +34,11 @@ def test_example(python, path):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if code_of(p)], ids=lambda page: page.stem)
 def test_a_pages_code_runs_and_prints_what_it_says(python, page):
-    """A comment that begins with "prints" gives part of the output."""
+    """A comment that begins with "prints" gives part of the output, as does a block of text."""
     result = python("-c", code_of(page))
     assert result.returncode == 0, result.stderr
-    for promised in re.findall(r"# prints (.*)", code_of(page)):
+    blocks = re.findall(r"```\n\n```text\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
+    for promised in re.findall(r"# prints (.*)", code_of(page)) + blocks:
         assert promised in result.stdout
 
 
