@@ -160,7 +160,7 @@ def growth() -> Iterator[Row]:
 
 def in_new_process(code: str, **variables: str) -> float:
     """The number that some Python prints."""
-    prelude = "import time, gymnasium as gym; from oomi_gym import OOMIAgent\n"
+    prelude = "import time, gymnasium as gym; from oomi_gym import OOMIAgent, TabularMDP\n"
     command = [sys.executable, "-c", prelude + code]
     return float(subprocess.check_output(command, env=os.environ | variables))
 
@@ -178,7 +178,7 @@ def first() -> Iterator[Row]:
 
 def memory() -> Iterator[Row]:
     code = f"""
-table = __import__("oomi_gym").TabularMDP.from_env(gym.make("{HANOI}", discs=14))
+table = TabularMDP.from_env(gym.make("{HANOI}", discs=14))
 assert OOMIAgent(table).plan(progress=False).values[0] == 1 - 2**14
 print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])"""
     peak = in_new_process(code) / 2**20

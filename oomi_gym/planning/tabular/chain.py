@@ -11,7 +11,6 @@ from oomi_gym.numerics.arrays import Floats, Int32s, Int64s
 from oomi_gym.numerics.compiled import in_place_kernel
 from oomi_gym.numerics.elimination import (
     NEGLIGIBLE,
-    NO_WAY_OUT,
     Sparse,
     add_up,
     eliminate,
@@ -98,8 +97,8 @@ class Chain:
 
     @property
     def may_be_trapped(self) -> bool:
-        """False if the policy is sure to stop or leave from every state."""
-        return self.factors is None or bool((self.factors.leaving == NO_WAY_OUT).any())
+        """False if the policy is sure to stop or leave. It needs a gamma of 1, or within 1e-15."""
+        return self.factors is None or bool((self.factors.leaving < 1e-6).any())
 
     def evaluate(self, objective: Objective) -> Values:
         """The policy's value for an objective that has the chain's gamma."""

@@ -34,6 +34,7 @@ class Solved:
     Attributes:
         outcomes: Discounted: column t for stopping in t, and n + t for ending in t.
         score: The option's value for its subgoal, in the planner's unit, for use in repairing it.
+        dissection: The order of elimination, if it needed one. That too serves a repair.
     """
 
     reward: Floats
@@ -41,6 +42,7 @@ class Solved:
     allowed: Bytes
     outcomes: sp.csr_array
     score: Floats | None = None
+    dissection: Int32s | None = None
 
     def duration_at(self, state: int) -> float:
         """One state's duration."""

@@ -15,7 +15,7 @@ from oomi_gym.core.subgoals import Subgoal
 from oomi_gym.errors import ConvergenceError
 from oomi_gym.numerics.arrays import Floats, Int32s, Mask
 from oomi_gym.numerics.memory import Budget
-from oomi_gym.planning.tabular.chain import Objective
+from oomi_gym.planning.tabular.chain import Method, Objective
 from oomi_gym.planning.tabular.columns import Solved, as_bits, spread
 from oomi_gym.planning.tabular.endless import Loops
 from oomi_gym.planning.tabular.graph import LARGE, STOP, Graph, Scope, has_action, unit_for
@@ -35,11 +35,12 @@ NEVER = 1e15
 
 
 class Task(NamedTuple):
-    """An option to finish, and a policy over all states to start from."""
+    """An option to finish, a policy over all states to start from, and the first method to try."""
 
     name: str
     goal: Subgoal
     guess: Int32s
+    method: Method = Method.DEPTH_FIRST
 
 
 def region_of(goal: Subgoal) -> Mask:
@@ -82,7 +83,9 @@ def finish_option(
         noise[goes_on] = onward.sum(axis=1)
 
     usable, may_stop, fallback = _open_choices(graph, task, goes_on)
-    search = _start(graph, Choices(fallback, usable, may_stop), task.guess[region], budget)
+    search = _start(
+        graph, Choices(fallback, usable, may_stop), task.guess[region], budget, task.method
+    )
     total = Objective(1.0, 0.0, reward_after, gamma)
     score = search.maximise(Objective(weight, 0.0, worth, gamma)).values
     if goal.states is not None and search.has_ties:
@@ -100,7 +103,8 @@ def finish_option(
     runs = policy != STOP
     parts = _unscaled(graph, reward[:m] * runs), duration * runs, as_bits(usable), score[:m]
     reward, duration, allowed, score = (spread(part, region) for part in parts)
-    return Solved(reward, duration, allowed, outcomes, score), search.backups
+    order = None if search.method == Method.DEPTH_FIRST else scope.dissection
+    return Solved(reward, duration, allowed, outcomes, score, order), search.backups
 
 
 def finish_overall(
@@ -131,7 +135,9 @@ def finish_overall(
             "sure to end, and is on a cycle whose gains and costs cancel, so the total never "
             "settles; use a gamma below 1"
         )
-    search = _start(graph, Choices(fallback, usable, rests | doomed), guess, budget)
+    search = _start(
+        graph, Choices(fallback, usable, rests | doomed), guess, budget, Method.DEPTH_FIRST
+    )
     policy, _, may_stop = search.choices
     nothing = np.zeros(graph.n_nodes)
 
@@ -189,11 +195,13 @@ def _anywhere(graph: Graph, policy: Int32s, usable: Mask) -> Int32s:
     return policy
 
 
-def _start(graph: Graph, safe: Choices, guess: Int32s, budget: Budget) -> PolicyIteration:
+def _start(
+    graph: Graph, safe: Choices, guess: Int32s, budget: Budget, method: Method
+) -> PolicyIteration:
     """Start from the guess, and from the safe policy wherever the guess will not do."""
     is_usable = (guess != STOP) & safe.usable[np.arange(len(guess)), guess]
     policy = np.where(is_usable, guess, safe.policy).astype(np.int32)
-    search = PolicyIteration(graph, safe._replace(policy=policy), budget)
+    search = PolicyIteration(graph, safe._replace(policy=policy), budget, method)
     if graph.mdp.gamma == 1 and search.chain(1.0).may_be_trapped:
         np.copyto(policy, safe.policy, where=graph.trapped(policy))
     return search
@@ -209,7 +217,8 @@ def _shorten(search: PolicyIteration, steps_after: Floats) -> Floats:
     graph, (policy, usable, may_stop) = search.graph, search.choices
     m, gamma = len(policy), 1.0 if graph.mdp.gamma == 1 else 1 - 1 / NEVER
     steps = Objective(0.0, -1.0, -steps_after, gamma)
-    if gamma == 1 or not (trapped := graph.trapped(policy)).any():
+    may_be_trapped = gamma < 1 and search.chain(gamma).may_be_trapped
+    if not may_be_trapped or not (trapped := graph.trapped(policy)).any():
         return np.abs(search.maximise(steps).values[:m])
     way_out = graph.toward(usable, graph.or_exit(policy == STOP))
     endless = trapped & (way_out == STOP)

@@ -7,7 +7,7 @@ import numpy as np
 
 from oomi_gym.errors import ConvergenceError
 from oomi_gym.numerics.arrays import Floats, Int32s, Mask
-from oomi_gym.numerics.compiled import in_place_kernel, inlined
+from oomi_gym.numerics.compiled import in_place_kernel, index, inlined
 from oomi_gym.numerics.elimination import Sparse
 from oomi_gym.numerics.memory import Budget
 from oomi_gym.planning.tabular.chain import Chain, Method, Objective, Values
@@ -86,25 +86,31 @@ class PolicyIteration:
         return np.where(trapped, self.choices.policy, policy)
 
     def _iterate(self, objective: Objective, on_gain: Callable[[Floats], None] | None) -> Values:
-        graph, m = self.graph, self.graph.shape[0]
         for _ in range(MOST_ROUNDS):
             found = self.chain(objective.gamma).evaluate(objective)
             if not self.has_ties:
                 return found
-            policy = self.choices.policy.copy()
-            queue = np.concatenate([graph.backward_order, np.empty(m, dtype=np.int32)])
-            scratch = _Scratch(graph.entrances, queue, np.ones(m, dtype=bool))
-            rising = Values(found.values.copy(), found.sizes.copy())
-            choices = self.choices._replace(policy=policy)
-            self.backups += _improve(graph.table, objective, choices, rising, scratch)
+            policy = self._improved(objective, found)
             if objective.gamma == 1 and self.chain(1.0, policy).may_be_trapped:
-                policy = self.without_traps(policy, graph.trapped(policy))
+                policy = self.without_traps(policy, self.graph.trapped(policy))
             if np.array_equal(policy, self.choices.policy):
                 return self.narrow(objective, found)
             self.choices.policy[:] = policy
             if on_gain is not None:
                 on_gain(found.values)
         raise ConvergenceError(f"policy iteration was still changing after {MOST_ROUNDS} rounds")
+
+    def _improved(self, objective: Objective, found: Values) -> Int32s:
+        """A quick pass in the table's order; and if that gains, a thorough one from the end."""
+        graph, m = self.graph, self.graph.shape[0]
+        choices = self.choices._replace(policy=self.choices.policy.copy())
+        rising = Values(found.values.copy(), found.sizes.copy())
+        scratch = _Scratch(graph.entrances, np.arange(2 * m, dtype=np.int32), np.zeros(m, bool))
+        self.backups += _improve(graph.table, objective, choices, rising, scratch)
+        if not np.array_equal(choices.policy, self.choices.policy):
+            scratch.queue[:m], scratch.may_return[:] = graph.backward_order, True
+            self.backups += _improve(graph.table, objective, choices, rising, scratch)
+        return choices.policy
 
     def _resolve_underflow(self, gamma: float, found: Values) -> None:
         """Far from any reward, discounting takes values below what a float can hold.
@@ -139,13 +145,13 @@ def _action_value(
     table: Table, objective: Objective, found: Values, row: int
 ) -> tuple[float, float]:
     value = size = 0.0
-    for k in range(table.steps.first[row], table.steps.first[row + 1]):
-        node = np.uint32(table.steps.columns[k])
-        value += table.steps.weights[k] * found.values[node]
-        size += table.steps.weights[k] * found.sizes[node]
+    for k in range(table.steps.first[index(row)], table.steps.first[index(row + 1)]):
+        node, chance = index(table.steps.columns[index(k)]), table.steps.weights[index(k)]
+        value += chance * found.values[node]
+        size += chance * found.sizes[node]
     weight, per_step, _, gamma = objective
-    value = weight * table.rewards[row] + per_step + gamma * value
-    return value, weight * table.sizes[row] + abs(per_step) + gamma * size
+    value = weight * table.rewards[index(row)] + per_step + gamma * value
+    return value, weight * table.sizes[index(row)] + abs(per_step) + gamma * size
 
 
 @in_place_kernel

@@ -18,14 +18,15 @@ from oomi_gym.numerics.compiled import in_place_kernel
 from oomi_gym.numerics.elimination import NEGLIGIBLE, Sparse
 from oomi_gym.numerics.memory import Budget
 from oomi_gym.numerics.threads import in_pieces
-from oomi_gym.planning.tabular.columns import Solved
+from oomi_gym.planning.tabular.chain import Method
+from oomi_gym.planning.tabular.columns import Solved, policy_of
 from oomi_gym.planning.tabular.finish import Task, finish_option, region_of
 from oomi_gym.planning.tabular.graph import LARGE, Scope
 from oomi_gym.planning.tabular.moves import Transitions, transitions_of
 from oomi_gym.planning.tabular.rows import TIE
 from oomi_gym.problems.table import TabularMDP
 
-FIRST_NEIGHBOURHOOD = 2000
+FIRST_NEIGHBOURHOOD = 250
 GROWTH = 4
 """A neighbourhood grows by this factor, until the whole region is at most that much larger."""
 
@@ -72,9 +73,11 @@ def repair(
 ) -> tuple[Solved, int]:
     """Make a kept option optimal in the new table, and count the backups."""
     region, backups = region_of(task.goal), 0
-    seeds, size = changed[region[changed]], FIRST_NEIGHBOURHOOD
+    seeds, size = changed[region[changed]], max(FIRST_NEIGHBOURHOOD, int(region.sum()) // 32)
     if not len(seeds):
         return kept, 0
+    if kept.dissection is not None:
+        scope.dissection, task = kept.dissection, task._replace(method=Method.DISSECTION)
     while kept.score is not None and task.goal.termination is None:
         near, rim = _neighbourhood(scope, region, seeds, size)
         is_tiny = scope.mdp.gamma < 1 and (np.abs(kept.score[near]) < 1 / LARGE).any()
@@ -84,6 +87,7 @@ def repair(
         repaired, backups = _merged(kept, part, near, rim), backups + count
         if repaired is not None:
             return repaired, backups
+        task = task._replace(guess=np.where(near, policy_of(part), task.guess))
         size *= GROWTH
     repaired, count = finish_option(scope, task, region, budget)
     return repaired, backups + count
@@ -122,6 +126,7 @@ def _merged(kept: Solved, part: Solved, near: Mask, rim: Int32s) -> Solved | Non
         np.where(near[:, None], part.allowed, kept.allowed),
         sp.vstack([kept.outcomes, rows], format="csr")[source],
         np.where(near, np.asarray(part.score), np.asarray(kept.score)),
+        kept.dissection,
     )
 
 

@@ -11,10 +11,11 @@ import numpy as np
 
 from oomi_gym.numerics.arrays import Floats, Int32s, Int64s, Mask
 from oomi_gym.numerics.bits import unpacked
-from oomi_gym.numerics.compiled import in_place_kernel, inlined
+from oomi_gym.numerics.compiled import in_place_kernel, index, inlined
 from oomi_gym.planning.tabular.moves import Moves, Predecessors, Pruned
 from oomi_gym.planning.tabular.rows import (
     BY_REWARD,
+    BY_STEPS,
     STEP,
     ZERO,
     Rows,
@@ -127,39 +128,43 @@ def _expand(
             not size
             or rows.paths[place_of(rows, g, frontier.queue[first])] >> 32 <= frontier.paths[0] >> 32
         ):
-            t = frontier.queue[first] + 0
+            t = frontier.queue[index(first)] + 0
             first += 1
         else:
             size -= 1
             t = _pop(frontier, size)
-        if frontier.is_done[t]:
+        if frontier.is_done[index(t)]:
             continue
-        frontier.is_done[t] = True
+        frontier.is_done[index(t)] = True
         backups += 1
         tail, rest = ZERO + t, 0.0
         if has(rows.inside, g, t):
             tail, rest = row_at(rows, g, place_of(rows, g, t))
-        for k in range(before.first[t], before.first[t + 1]):
-            s = before.states[k] + 0
-            if not has(rows.inside, g, s) or (frontier.is_done[s] and not by_reward):
+        new = tail + STEP
+        for k in range(before.first[index(t)], before.first[index(t + 1)]):
+            s = before.states[index(k)] + 0
+            if not has(rows.inside, g, s):
                 continue
             place = place_of(rows, g, s)
-            path, reward = row_at(rows, g, place)
-            new, gain = tail + STEP, rows.step_reward
-            if gain != gain:  # NaN, because moves pay differently
-                gain = moves.rewards[s, before.actions[k]]
-            gain += rows.gamma * rest
-            if frontier.is_done[s]:
-                if compare(gain, reward) > 0:
+            path = rows.paths[index(place)]
+            if ranking == BY_STEPS:
+                if path and path <= new:
+                    continue
+                rows.paths[index(place)] = new
+            else:
+                reward = row_at(rows, g, place)[1]
+                gain = moves.rewards[s, before.actions[k]] + rows.gamma * rest
+                if frontier.is_done[s] and by_reward and compare(gain, reward) > 0:
                     return -1
-            elif not path or beats(ranking, new, gain, path, reward):
+                if frontier.is_done[s] or (path and not beats(ranking, new, gain, path, reward)):
+                    continue
                 set_row(rows, g, place, new, gain)
                 if by_reward:
                     _push(frontier, size, -gain, new, s)
                     size += 1
-                elif new >> 32 != path >> 32:
-                    frontier.queue[last] = s
-                    last += 1
+            if new >> 32 != path >> 32 and not by_reward:
+                frontier.queue[index(last)] = s
+                last += 1
     return backups
 
 
