@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from oomi_gym import OOMIAgent, TabularMDP, evaluate
+from oomi_gym import OOMIAgent, TabularMDP, evaluate, paper
 from oomi_gym.agents.intra_option_q import IntraOptionQLearning
 from oomi_gym.agents.smdp_q import SMDPQLearning
 from oomi_gym.discovery import METHODS, discover
@@ -17,10 +17,10 @@ PROBLEMS: dict[str, tuple[str, dict[str, Any], bool]] = {
     "Taxi": ("Taxi-v4", {}, True),
     "Nine Rooms 5": ("NineRooms-v0", {"level": 5}, False),
 }
-"""Each one's id and arguments, and whether it is also learnt."""
+"""Each one's id and arguments, and whether it is also planned and learnt."""
 
 SEEDS, EPISODES = 3, 10
-FIRST_CHECK, MOST_STEPS = 500, 100_000
+FIRST_CHECK, MOST_STEPS = 500, 60_000
 SLACK = 1.1
 
 
@@ -50,10 +50,10 @@ def main() -> None:
             began = time.process_time()
             subgoals = {} if method is None else discover(mdp, method)
             seconds = time.process_time() - began
-            # A callback makes the planner sweep, where it might have taken a short cut.
-            agent = OOMIAgent(env, subgoals=subgoals).plan(callback=id, progress=False)
-            cells = [title, method or "none", len(subgoals), f"{seconds:.2f}", agent.iterations]
+            sweeps = paper.oomi(mdp, subgoals).sweeps if is_learnt else ""
+            cells = [title, method or "none", len(subgoals), f"{seconds:.2f}", sweeps]
             for kind in (SMDPQLearning, IntraOptionQLearning) * is_learnt:
+                agent = OOMIAgent(env, subgoals=subgoals).plan(progress=False)
                 median = np.median([steps_to_learn(kind, env, agent, s) for s in range(SEEDS)])
                 cells.append(f"{round(median, -2):,.0f}" if median < np.inf else "not learnt")
             print("|", " | ".join(map(str, [*cells, "", ""][:7])), "|", flush=True)

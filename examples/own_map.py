@@ -14,8 +14,7 @@ marked = OOMIAgent(env).plan()
 
 # "discover" ignores the digits, and looks for bottlenecks in the graph of possible moves.
 discovered = OOMIAgent(env, subgoals="discover").plan()
-for name, option in discovered.options.items():
-    print(name, "is at row and column", env.unwrapped.cells[option.subgoal.states].tolist())
+print(*discovered.options, sep="\n")  # each is named by its row and column
 
 # Subgoals change the hierarchy and the work of planning. They never change the values.
 print("same values:", np.allclose(marked.values, discovered.values))

@@ -1,4 +1,4 @@
-"""Gymnasium's Taxi, with subgoals that say what a driver would do."""
+"""Gymnasium's Taxi, first with discovered subgoals and then with subgoals of your own."""
 
 import gymnasium as gym
 
@@ -6,13 +6,15 @@ from oomi_gym import OOMIAgent, evaluate
 from oomi_gym.trace import trace
 
 env = gym.make("Taxi-v4")
-taxi = env.unwrapped
-states = [tuple(taxi.decode(state)) for state in range(500)]  # row, column, passenger, destination
 
-# A subgoal is a name with the states in which it holds.
-subgoals = {"passenger aboard": [s for s, state in enumerate(states) if state[2] == 4]}
-for colour, stand in zip(["red", "green", "yellow", "blue"], taxi.locs, strict=True):
-    subgoals[f"drive to {colour}"] = [s for s, state in enumerate(states) if state[:2] == stand]
+# The passenger's place seldom changes, so each change of it is discovered as a subgoal.
+agent = OOMIAgent(env, gamma=1).plan()
+print("\n".join(trace(agent, env, seed=3).outline()), end="\n\n")
+
+# A subgoal of your own is a name with a test of the state.
+subgoals = {"passenger aboard": lambda state: state.passenger == "in taxi"}
+for colour, stand in zip(["red", "green", "yellow", "blue"], env.unwrapped.locs, strict=True):
+    subgoals[f"drive to {colour}"] = lambda state, stand=stand: (state.row, state.column) == stand
 
 agent = OOMIAgent(env, gamma=1, subgoals=subgoals).plan()
 print("\n".join(trace(agent, env, seed=3).outline()))

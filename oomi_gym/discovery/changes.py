@@ -66,9 +66,12 @@ def changes(mdp: TabularMDP, moves: Moves, slow: dict[str, Indices]) -> dict[str
     assert mdp.variables is not None
     stage = _stages(within_stages(moves, slow))
     # The task is done by the best-paid endings, unless they pay less than most moves.
-    rewards = mdp.rewards[moves.transitions]
-    best = rewards[moves.ends].max(initial=np.quantile(rewards, 0.5, method="lower"))
-    finishes = moves.ends & (rewards == best)
+    # A state that cannot be left is one in which the episode has ended already.
+    rewards, can_leave = mdp.rewards[moves.transitions], np.zeros(mdp.n_states, dtype=bool)
+    can_leave[moves.origins[moves.origins != moves.targets]] = True
+    endings = moves.ends & can_leave[moves.origins]
+    best = rewards[endings].max(initial=np.quantile(rewards, 0.5, method="lower"))
+    finishes = endings & (rewards == best)
 
     def leading_to(chosen: Mask) -> Mask:
         return np.isin(stage, stage[moves.origins[chosen]])

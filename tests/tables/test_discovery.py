@@ -56,8 +56,8 @@ def grid(rows, **arguments):
     return TabularMDP.from_env(gym.make("GridMap-v0", map=rows, **arguments))
 
 
-def top_calls(env, seed=0):
-    stacks = trace(OOMIAgent(env).plan(), env, seed=seed).stacks
+def top_calls(env, seed=0, subgoals=None):
+    stacks = trace(OOMIAgent(env, subgoals=subgoals).plan(), env, seed=seed).stacks
     return [name for name, _ in itertools.groupby(stack[0] for stack in stacks)]
 
 
@@ -76,7 +76,7 @@ def test_a_wide_doorway_is_found_whole():
 
 def test_a_long_corridor_takes_few_sweeps_and_few_subgoals():
     mdp = grid(["S" + "." * 2998 + "G"])
-    agent = OOMIAgent(mdp, gamma=0.999).plan(callback=id)
+    agent = OOMIAgent(mdp, gamma=0.999).plan()
     assert len(agent.options) <= 63
     assert agent.iterations < 60
     assert agent.values[0] == pytest.approx(0.999**2998)
@@ -95,6 +95,13 @@ def test_door_key_reads_as_the_key_the_door_and_the_goal(size, seed):
     pytest.importorskip("minigrid")
     env = MiniGridTable(f"MiniGrid-DoorKey-{size}x{size}-v0", seed=seed)
     assert top_calls(env) == ["carrying = yellow key", "yellow door = open", "goal"]
+
+
+def test_the_goal_is_named_where_every_step_costs():
+    *keys, last = top_calls(gym.make("KeysAndDoors-v0"), subgoals="discover")
+    assert last == "goal"
+    assert keys
+    assert all(name.startswith("key ") for name in keys)
 
 
 def test_a_clock_that_runs_one_way_gives_no_subgoals():
