@@ -134,13 +134,15 @@ def _doorways(
 
 
 def _passages(graph: sp.csr_array, cut: Indices) -> Indices:
-    """Number the edges of a cut, so that those within two steps of each other have one number."""
-    ends = cut.ravel()
-    around = graph[ends]
-    nodes, inverse = np.unique(np.concatenate([ends, around.indices]), return_inverse=True)
-    tails = np.repeat(inverse[: len(ends)], np.diff(around.indptr))
-    near = adjacency(tails, inverse[len(ends) :], len(nodes))
-    return np.asarray(connected_components(near, directed=False)[1][inverse[: cut.shape[1]]])
+    """Number the edges of a cut. Those whose ends lie close together on both sides are alike."""
+    keys = np.zeros(cut.shape[1], dtype=np.int64)
+    for ends in cut:
+        around = graph[ends]  # ends are close if they are neighbours, or have one in common
+        nodes, inverse = np.unique(np.concatenate([ends, around.indices]), return_inverse=True)
+        own, theirs = np.split(inverse, [len(ends)])
+        near = adjacency(np.repeat(own, np.diff(around.indptr)), theirs, len(nodes))
+        keys = keys << 32 | connected_components(near, directed=False)[1][own]
+    return np.unique(keys, return_inverse=True)[1]
 
 
 def _gathered(doorways: Doorways) -> Doorways:

@@ -65,6 +65,13 @@ def test_a_doorway_is_named_by_its_place():
     assert list(discover(grid(TWO_ROOMS))) == ["doorway at (2, 5)"]
 
 
+def test_each_of_nine_rooms_doorways_is_a_subgoal():
+    mdp = TabularMDP.from_env(gym.make("NineRooms-v0", level=2))
+    places = [(wall, middle) for wall in (3, 7) for middle in (1, 5, 9)]
+    places += [place[::-1] for place in places]
+    assert sorted(discover(mdp)) == sorted(f"doorway at {place}" for place in places)
+
+
 def test_a_wide_doorway_is_found_whole():
     wall, door = "." * 12 + "#" + "." * 12, "." * 25
     rows = ["S" + wall[1:], *[wall] * 4, *[door] * 3, *[wall] * 3, wall[:-1] + "G"]
