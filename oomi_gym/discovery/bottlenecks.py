@@ -97,7 +97,7 @@ def _doorways(
     graph: sp.csr_array, levels: list[Level], labels: list[Indices], usable: list[Mask]
 ) -> list[Doorways]:
     """Each level's doorways in its usable regions, from the top level down."""
-    degrees = np.diff(graph.indptr)
+    openness = graph @ np.diff(graph.indptr)  # the walks of two steps from each state
     edges = np.stack(sp.triu(graph).nonzero())
     cuts = []  # by level, the edges that its round joins
     for label in labels[1:]:
@@ -106,7 +106,7 @@ def _doorways(
         edges = edges.compress(~joined, axis=1)
 
     found = []
-    on_floor = np.zeros(len(degrees), dtype=bool)  # on a cut that is no bottleneck
+    on_floor = np.zeros(len(openness), dtype=bool)  # on or beside a cut that is no bottleneck
     for k, level in reversed(list(enumerate(levels))):
         cut = cuts[k].compress(usable[k][labels[k + 1][cuts[k][0]]], axis=1)
         cut = np.where(labels[k][cut[0]] < labels[k][cut[1]], cut, cut[::-1])
@@ -115,17 +115,17 @@ def _doorways(
             sides[0] * len(level.sizes) + sides[1], return_inverse=True, return_counts=True
         )
         narrow = widths[pair] ** 2 <= NARROWNESS * level.sizes[sides].min(axis=0)
-        on_floor[cut[:, ~narrow]] = True
+        on_floor[graph[cut[:, ~narrow].ravel()].indices] = True
         cut = cut[:, narrow]
 
         # A passage that touches the open floor only seems narrow: the floor goes on beside it.
         passages = _passages(graph, cut)
         walled = np.bincount(passages, on_floor[cut].any(axis=0))[passages] == 0
-        on_floor[cut[:, ~walled]] = True
+        on_floor[graph[cut[:, ~walled].ravel()].indices] = True
         cut, passages = cut[:, walled], passages[walled]
 
-        # Either side closes a passage. The one with fewer edges is the door, not the floor by it.
-        is_second = np.bincount(passages, degrees[cut[1]] - degrees[cut[0]])[passages] < 0
+        # Either side closes a passage. The more hemmed-in one is the door, not the floor by it.
+        is_second = np.bincount(passages, openness[cut[1]] - openness[cut[0]])[passages] < 0
         states = np.where(is_second, cut[1], cut[0])
         regions = labels[k + 1][states].astype(np.int64)
         keys, owners = np.unique(regions << 32 | passages, return_inverse=True)
