@@ -1,4 +1,4 @@
-"""Brings the README and the examples into the built site, so that the pages' links work there too."""
+"""Brings the README and the examples into the built site, so that links work there too."""
 
 import re
 from pathlib import Path

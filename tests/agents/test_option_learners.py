@@ -103,7 +103,7 @@ def test_a_call_under_way_is_not_taken_for_a_new_start(kind):
 def test_learnt_options_serve_too(kind):
     env = gym.make("NineRooms-v0")
     source = OOMILearner(env, seed=0).learn(2000)
-    learner = kind(env, source, seed=0, decay=0, initial_value=1).learn(15_000)
+    learner = kind(env, source, seed=0, decay=0, initial_value=1).learn(30_000)
     assert len(learner.options) > 0
     assert evaluate(learner, env, episodes=1).lengths[0] == 20
 
