@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from oomi_gym.core.protocols import Translator
+
 
 class Factors(np.ndarray):
     """One factored observation, marked so that it is never taken for a batch of states."""
@@ -18,7 +20,7 @@ class Factors(np.ndarray):
 
 
 @dataclass(frozen=True, eq=False)
-class Codec:
+class Codec(Translator):
     """How observations become states, and action numbers become actions.
 
     Attributes:
@@ -82,13 +84,6 @@ class Codec:
             return [state], False
         states, batched = self.states(observation)
         return states.tolist(), batched
-
-    def state(self, observation: Any) -> int:
-        """The state of one observation."""
-        states, _ = self.batch(observation)
-        if len(states) != 1:
-            raise ValueError(f"expected one observation, not a batch of {len(states)}")
-        return states[0]
 
     def action(self, number: int) -> int:
         """The environment's action for one of the table's action numbers."""

@@ -38,6 +38,10 @@ class Translator(Protocol):
 
     def state(self, observation: Any, /) -> Any:
         """The state of one observation."""
+        states, _ = self.batch(observation)
+        if len(states) != 1:
+            raise ValueError(f"expected one observation, not a batch of {len(states)}")
+        return states[0]
 
     def batch(self, observation: Any, /) -> tuple[list[Any], bool]:
         """The state of each observation, and whether there was a batch of them."""

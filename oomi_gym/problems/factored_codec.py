@@ -8,9 +8,10 @@ import numpy as np
 
 from oomi_gym.core.codec import Factors
 from oomi_gym.core.numbering import Numbering
+from oomi_gym.core.protocols import Translator
 
 
-class FactoredCodec:
+class FactoredCodec(Translator):
     """Reads a vector of values, a mapping of variables, or a state's number.
 
     Args:
@@ -49,12 +50,6 @@ class FactoredCodec:
                 f"{given.shape}: plan on the environment with the wrappers that it is run with"
             )
         return [self._of_values(given.tolist())], False
-
-    def state(self, observation: Any) -> int:
-        states, _ = self.batch(observation)
-        if len(states) != 1:
-            raise ValueError(f"expected one observation, not a batch of {len(states)}")
-        return states[0]
 
     def action(self, number: int) -> int:
         return number
