@@ -108,7 +108,7 @@ class TabularMDP:
                 rules out.
             TooLargeError: If the table would pass ``memory_limit``.
 
-        Example:
+        Examples:
             >>> taxi = TabularMDP.from_env(gym.make("Taxi-v4"))
             >>> taxi.state_label(17), taxi.action_label(5)
             ('(row=0, column=0, passenger=in taxi, destination=green)', 'drop off')
@@ -146,7 +146,7 @@ class TabularMDP:
             ValueError: If a shape is wrong, a row of ``P`` is no distribution, a reward is NaN or
                 +inf, or a state has no action.
 
-        Example:
+        Examples:
             >>> stay, swap = [[1, 0], [0, 1]], [[0, 1], [1, 0]]
             >>> mdp = TabularMDP.from_arrays([stay, swap], [[1, 0], [3, -np.inf]], gamma=0.5)
             >>> mdp.available.tolist()
@@ -189,7 +189,7 @@ class TabularMDP:
             ValueError: If ``transitions`` returns something else, or an episode can go on in a
                 state that has no action. The message names the state and the action.
 
-        Example:
+        Examples:
             >>> def walk(place, step):
             ...     return [(1.0, place + step, -1, place + step == 3)] if place + step >= 0 else []
             >>> TabularMDP.from_function(0, [-1, 1], walk, gamma=1).state_names
@@ -265,8 +265,10 @@ class TabularMDP:
     @cached_property
     def expected_rewards(self) -> NDArray[np.float64]:
         """The mean reward by state and action."""
-        sums = np.add.reduceat(self.probabilities * self.rewards, self.indptr[:-1])
-        return sums.reshape(self.n_states, self.n_actions)
+        with np.errstate(over="ignore"):  # rounding can carry a mean past the largest float
+            sums = np.add.reduceat(self.probabilities * self.rewards, self.indptr[:-1])
+        largest = np.finfo(np.float64).max
+        return sums.clip(-largest, largest, out=sums).reshape(self.n_states, self.n_actions)
 
     @cached_property
     def fingerprint(self) -> str:
