@@ -51,7 +51,7 @@ class FactoredLearner(Learner):
         TypeError: If the observations or the actions are not discrete.
         TooLargeError: If the variables have more than 20,000 values in all.
 
-    Example:
+    Examples:
         >>> import gymnasium as gym
         >>> from oomi_gym import OOMILearner
         >>> from oomi_gym.envs import FactoredObservation

@@ -50,7 +50,7 @@ class OOMILearner(TabularLearner):
         TypeError: If the observations or the actions are not discrete.
         ValueError: If ``subgoals`` names no way of discovery, or is given with ``factored``.
 
-    Example:
+    Examples:
         >>> import gymnasium as gym
         >>> from oomi_gym import OOMILearner
         >>> learner = OOMILearner(gym.make("TowerOfHanoi-v0"), seed=0).learn(500)

@@ -54,7 +54,7 @@ class OOMIAgent(Actor):
         problem: The ``TabularMDP`` or ``FactoredMDP`` that it plans on.
         method: The planner that it uses.
 
-    Example:
+    Examples:
         >>> import gymnasium as gym
         >>> agent = OOMIAgent(gym.make("TowerOfHanoi-v0", discs=39)).plan()
         >>> agent.start_value == -(2**39 - 1)

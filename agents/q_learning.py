@@ -34,7 +34,7 @@ class QLearning(TabularLearner):
         TypeError: If the observations or the actions are not discrete.
         ValueError: If a setting is out of range.
 
-    Example:
+    Examples:
         >>> import gymnasium as gym
         >>> from oomi_gym import QLearning
         >>> learner = QLearning(gym.make("TowerOfHanoi-v0"), seed=0, decay=0).learn(3000)

@@ -56,7 +56,7 @@ class SMDPQLearning(QLearning):
         TypeError: If the spaces are not discrete, or an option lacks a method.
         ValueError: If a setting is out of range, or two options have one name.
 
-    Example:
+    Examples:
         >>> import gymnasium as gym
         >>> from oomi_gym import OOMIAgent, SMDPQLearning
         >>> env = gym.make("TowerOfHanoi-v0")

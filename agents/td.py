@@ -67,7 +67,7 @@ class OOMITDLearner(TabularLearner):
         TypeError: If the observations or the actions are not discrete.
         ValueError: If a setting or a subgoal is invalid.
 
-    Example:
+    Examples:
         >>> import gymnasium as gym
         >>> from oomi_gym import OOMITDLearner
         >>> learner = OOMITDLearner(gym.make("TowerOfHanoi-v0"), seed=0).learn(3000)

@@ -64,7 +64,7 @@ def make(id: str, /, **arguments: Any) -> gym.Env:
     Raises:
         ValueError: If the id or an argument is wrong, or a package is missing.
 
-    Example:
+    Examples:
         >>> make("TowerOfHanoi-v0", discs=2).observation_space
         Discrete(9)
     """

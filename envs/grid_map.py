@@ -55,7 +55,7 @@ class GridMapEnv(GridEnv):
             the goal is in a wall.
         TooLargeError: If the map has more than 4,000,000 cells.
 
-    Example:
+    Examples:
         >>> env = GridMapEnv(["..#", "..."], start=(0, 0), goal=(1, 2))
         >>> env.state_names[env.goal]
         Cell(row=1, column=2)

@@ -100,7 +100,7 @@ class TowerOfHanoiEnv(WorldEnv):
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> env = TowerOfHanoiEnv(discs=2)
         >>> state, *_ = env.step(Move.LEFT_TO_RIGHT)
         >>> env.state_names[state]

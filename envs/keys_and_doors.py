@@ -63,7 +63,7 @@ class KeysAndDoorsEnv(FactoredEnv):
         cells: The row and column of each cell. Free cells are numbered row by row.
         keys: The keys' letters, in the order of an observation.
 
-    Example:
+    Examples:
         >>> env = KeysAndDoorsEnv(["aS.AG"])
         >>> env.reset()[0].tolist(), env.step(3)[0].tolist()
         ([1, 0], [0, 1])

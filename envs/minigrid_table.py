@@ -47,7 +47,7 @@ class MiniGridTable(gym.Env[int, int]):
         ValueError: If no table describes the task, because its steps are random or depend on time.
         TooLargeError: If it has more than ``max_states`` states.
 
-    Example:
+    Examples:
         >>> from oomi_gym import OOMIAgent, evaluate
         >>> from oomi_gym.envs import MiniGridTable
         >>> env = MiniGridTable("MiniGrid-DoorKey-5x5-v0", seed=0)

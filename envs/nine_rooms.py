@@ -82,7 +82,7 @@ class NineRoomsEnv(GridEnv):
     Raises:
         ValueError: If an argument is out of range, or the goal is in a wall.
 
-    Example:
+    Examples:
         >>> NineRoomsEnv(level=3).observation_space
         Discrete(873)
     """

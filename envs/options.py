@@ -39,7 +39,7 @@ class OptionsAsActions(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstruc
         TypeError: If ``agent`` has no options, or the actions are not ``Discrete``.
         ValueError: If the agent has not planned yet, or planned for another environment.
 
-    Example:
+    Examples:
         >>> from oomi_gym import OOMIAgent
         >>> env = gym.make("TowerOfHanoi-v0")
         >>> env = OptionsAsActions(env, OOMIAgent(env).plan())

@@ -24,7 +24,7 @@ class FactoredObservation(gym.ObservationWrapper, gym.utils.RecordConstructorArg
     Raises:
         TypeError: For any other environment.
 
-    Example:
+    Examples:
         >>> env = FactoredObservation(gym.make("TowerOfHanoi-v0", discs=4))
         >>> env.reset()[0].tolist()
         [0, 0, 0, 0]

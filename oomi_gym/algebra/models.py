@@ -36,7 +36,7 @@ class Model:
         can_start: Where the model applies. Elsewhere it is the identity, and is never chosen.
         at_end: For a value model, what ending in each state is worth. Otherwise None.
 
-    Example:
+    Examples:
         >>> swap = Model.of([1, 2], [[0, 0.5], [0.5, 0]])  # changes the state, at a discount of 0.5
         >>> twice = swap @ swap
         >>> twice.reward.tolist(), twice.transition.toarray().tolist()
@@ -144,7 +144,7 @@ class Rasp:
         reward: The expected discounted reward so far.
         outcomes: One sparse row, laid out as `Model.outcomes` is.
 
-    Example:
+    Examples:
         >>> swap = Model.of([1, 2], [[0, 0.5], [0.5, 0]])
         >>> after = Rasp.at(0, 2) @ swap
         >>> after.reward, after.probabilities.tolist()
@@ -245,7 +245,7 @@ def action_models(mdp: TabularMDP) -> list[Model]:
     Raises:
         TypeError: If `mdp` is not a `TabularMDP`.
 
-    Example:
+    Examples:
         >>> table = TabularMDP.from_arrays([[[0, 1], [1, 0]]], [[1], [2]], gamma=0.5)
         >>> action_models(table)[0].homogeneous().tolist()
         [[1.0, 0.0, 0.0], [1.0, 0.0, 0.5], [2.0, 0.5, 0.0]]

@@ -34,7 +34,7 @@ def expectation_model(policy: ArrayLike, models: Sequence[Model]) -> Model:
     Raises:
         ValueError: If the policy is no distribution over the models, or their sizes differ.
 
-    Example:
+    Examples:
         >>> poor, rich = Model.of([0], [[0.5]]), Model.of([4], [[0.5]])
         >>> expectation_model([[0.75, 0.25]], [poor, rich]).reward.tolist()
         [1.0]
@@ -90,7 +90,7 @@ def max_model(values: Sequence[Model]) -> Model:
     Raises:
         ValueError: If one is not a value model, or their sizes differ.
 
-    Example:
+    Examples:
         >>> max_model([value_model([1, 5]), value_model([3, 2])]).reward.tolist()
         [3.0, 5.0]
     """
@@ -114,7 +114,7 @@ def argmax_model(models: Sequence[Model], value: Model) -> Model:
     Raises:
         ValueError: If `value` is not a value model, or the sizes differ.
 
-    Example:
+    Examples:
         >>> stay, swap = Model.of([0, 0], np.eye(2)), Model.of([-1, -1], [[0, 1], [1, 0]])
         >>> argmax_model([stay, swap], value_model([0, 10])).reward.tolist()
         [-1.0, 0.0]

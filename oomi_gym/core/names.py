@@ -56,7 +56,7 @@ class Variables(Mapping[str, NDArray[np.integer]]):
         column: Turns a variable's position in ``labels`` into its numbers by state. It is called
             at each look-up, so a large world stores nothing.
 
-    Example:
+    Examples:
         >>> variables = Variables.from_columns({"door": ["shut", "open", "shut"]})
         >>> variables["door"].tolist(), variables.label("door", 1)
         ([1, 0, 1], 'shut')

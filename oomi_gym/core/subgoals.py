@@ -18,7 +18,7 @@ class Subgoal:
     A set of states may be state numbers, a Boolean mask, or a predicate: a function that takes a
     state's name and returns True or False. Where states have no names, it takes their numbers.
 
-    Example:
+    Examples:
         >>> aboard = Subgoal(lambda state: state.passenger == "in taxi")
         >>> corner = Subgoal([0], initiation=[0, 1, 4, 5])
 

@@ -52,7 +52,7 @@ def discover(mdp: TabularMDP, method: str = "discover") -> dict[str, Subgoal]:
         TypeError: If `mdp` is not a `TabularMDP`.
         ValueError: If there is no such method.
 
-    Example:
+    Examples:
         >>> import gymnasium as gym
         >>> from oomi_gym import TabularMDP
         >>> rooms = ["S..#...", ".......", "...#..G"]

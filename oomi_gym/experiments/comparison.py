@@ -71,7 +71,7 @@ def compare(
             holds another experiment.
         ConnectionError: If the scheduler cannot be reached.
 
-    Example:
+    Examples:
         >>> results = compare("TowerOfHanoi-v0", "oomi", seeds=1, workers=1, progress=False)
         >>> results.rows[0]["return"]
         -7.0

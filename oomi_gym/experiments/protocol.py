@@ -51,7 +51,7 @@ class Contender:
         TypeError: If ``build`` cannot be called.
         ValueError: If the name is not printable text, or a need is unknown.
 
-    Example:
+    Examples:
         >>> def build(task):
         ...     from stable_baselines3 import PPO
         ...     return PPO("MlpPolicy", task.make_env(), seed=task.seed)

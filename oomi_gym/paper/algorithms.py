@@ -78,7 +78,7 @@ class Run:
 class Algorithm:
     """One of the paper's algorithms, such as `oomi` or `apmi`. Call it on a table.
 
-    Example:
+    Examples:
         >>> import gymnasium as gym
         >>> mdp = TabularMDP.from_env(gym.make("TowerOfHanoi-v0", discs=4))
         >>> flat, composed = apmi(mdp), oomi(mdp)

@@ -55,7 +55,7 @@ def backup(
         TypeError: If `base` is no list of models, or `subgoal` no value model.
         ValueError: If sizes differ, or there is something to optimise and no subgoal.
 
-    Example:
+    Examples:
         >>> from oomi_gym.algebra import identity_model
         >>> step = Model.of([-1] * 5, np.eye(5)[[1, 2, 3, 4, 4]])  # along a line of five states
         >>> G, M = value_model([0, 100, 200, 300, 400]), identity_model(5, startable=False)
@@ -109,7 +109,7 @@ def solve(
             ever with undiscounted rewards.
         ConvergenceError: If the option still changes after 10,000 rounds.
 
-    Example:
+    Examples:
         >>> little, much = Model.of([1], [[0.5]]), Model.of([3], [[0.5]])
         >>> solve([little, much], termination=0).reward.tolist()  # equation 9, which gives V*
         [6.0]
@@ -160,7 +160,7 @@ def option_model(
         TypeError: If the policy or the termination is None.
         ValueError: As `solve` does.
 
-    Example:
+    Examples:
         >>> wait = Model.of([-1], [[1]])
         >>> option_model([wait], policy=[0], termination=0.25).reward.tolist()
         [-4.0]

@@ -63,7 +63,7 @@ def plot_calls(
         TypeError: If the agent has no stack of options.
         ValueError: If its plan is for another environment.
 
-    Example:
+    Examples:
         >>> import gymnasium as gym
         >>> from oomi_gym import OOMIAgent
         >>> env = gym.make("TowerOfHanoi-v0", discs=3)

@@ -49,7 +49,7 @@ def animate_episode(agent: "OOMIAgent", env: gym.Env[Any, Any], *, seed: int = 0
         ValueError: If the environment has neither a map nor frames.
         TooLargeError: If the episode has more than 50,000 steps.
 
-    Example:
+    Examples:
         >>> import gymnasium as gym
         >>> from oomi_gym import OOMIAgent
         >>> env = gym.make("TowerOfHanoi-v0", discs=2)

@@ -61,7 +61,7 @@ def plot_option(
             that state.
         TooLargeError: If the map is too large to draw.
 
-    Example:
+    Examples:
         >>> import gymnasium as gym
         >>> from oomi_gym import OOMIAgent
         >>> env = gym.make("TowerOfHanoi-v0", discs=3)

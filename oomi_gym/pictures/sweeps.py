@@ -50,7 +50,7 @@ def animate_planning(
         ValueError: If the environment has no map.
         TooLargeError: If it has more than 20,000 states.
 
-    Example:
+    Examples:
         >>> import gymnasium as gym
         >>> animate_planning(gym.make("TowerOfHanoi-v0", discs=3)).captions[-1]
         'APMI: done in 7 sweeps; OOMI: done in 4 sweeps'

@@ -49,7 +49,7 @@ def plot_values(
         ValueError: If the environment has no map.
         TooLargeError: If the map is too large to draw.
 
-    Example:
+    Examples:
         >>> import gymnasium as gym
         >>> from oomi_gym import OOMIAgent
         >>> env = gym.make("TowerOfHanoi-v0", discs=3)

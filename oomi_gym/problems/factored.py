@@ -43,7 +43,7 @@ class FactoredMDP:
     Raises:
         ValueError: If ``start`` or ``goal`` names an unknown variable or leaves its range.
 
-    Example:
+    Examples:
         >>> def transitions(state, action):
         ...     name = f"lamp{action}"
         ...     return [(1.0, {name: 1 - state[name]}, -1.0, False)]

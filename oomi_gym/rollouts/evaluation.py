@@ -114,7 +114,7 @@ def evaluate(
         TypeError: If ``agent`` has no ``predict``, or ``env`` is not one Gymnasium environment.
         ValueError: If the agent was made for another environment.
 
-    Example:
+    Examples:
         >>> from oomi_gym import OOMIAgent
         >>> env = gym.make("TowerOfHanoi-v0")
         >>> evaluate(OOMIAgent(env).plan(), env, episodes=2).returns.tolist()

@@ -52,7 +52,7 @@ def plan(mdp: TabularMDP, request: Request, start: Start | None = None) -> Plan:
         TooLargeError: If the plan would pass the memory limit.
         ConvergenceError: If no exact answer was reached.
 
-    Example:
+    Examples:
         >>> import gymnasium as gym
         >>> mdp = TabularMDP.from_env(gym.make("TowerOfHanoi-v0", discs=4))
         >>> result = plan(mdp, Request())

@@ -92,7 +92,7 @@ class Option:
         name: The subgoal's name.
         subgoal: What it was planned for.
 
-    Example:
+    Examples:
         >>> import gymnasium as gym
         >>> from oomi_gym import OOMIAgent
         >>> option = OOMIAgent(gym.make("TowerOfHanoi-v0")).plan().options["on(2,1)"]
