@@ -26,7 +26,7 @@ from oomi_gym.planning.tabular.moves import Transitions, transitions_of
 from oomi_gym.planning.tabular.rows import TIE
 from oomi_gym.problems.table import TabularMDP
 
-FIRST_NEIGHBOURHOOD = 250
+FIRST_NEIGHBOURHOOD = 500
 GROWTH = 4
 """A neighbourhood grows by this factor, until the whole region is at most that much larger."""
 
@@ -78,7 +78,8 @@ def repair(
         return kept, 0
     if kept.dissection is not None:
         scope.dissection, task = kept.dissection, task._replace(method=Method.DISSECTION)
-    while kept.score is not None and task.goal.termination is None:
+    is_large = region.sum() > GROWTH * FIRST_NEIGHBOURHOOD  # else merging costs more than it saves
+    while is_large and kept.score is not None and task.goal.termination is None:
         near, rim = _neighbourhood(scope, region, seeds, size)
         is_tiny = scope.mdp.gamma < 1 and (np.abs(kept.score[near]) < 1 / LARGE).any()
         if len(rim) and (GROWTH * near.sum() > region.sum() or is_tiny):
