@@ -48,7 +48,9 @@ def dijkstra_on(discs: int) -> float:
 
 
 def storm_on(discs: int) -> float:
-    return min(map(seconds, peers.storm(TabularMDP.from_env(hanoi(discs, noise=NOISE)))))
+    """By optimistic value iteration. The plain kind is as fast on 10 discs, but stalls on 11."""
+    table = TabularMDP.from_env(hanoi(discs, noise=NOISE))
+    return seconds(*peers.storm(table, ["OPTIMISTIC_VALUE_ITERATION"]))
 
 
 def require(found: float, expected: float, share: float = 0.0) -> None:

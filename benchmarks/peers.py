@@ -3,7 +3,7 @@
 Each function builds what its solver needs, and returns the work to time.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,9 @@ from scipy.sparse import csgraph
 from oomi_gym import Subgoal, TabularMDP
 
 Work = Callable[[], Any]
+
+FAST_SOLVERS = "TOPOLOGICAL", "VALUE_ITERATION"
+"""Storm's, which stop at a change of 1e-6. Its sound default is slower."""
 
 
 def dijkstra(mdp: TabularMDP, goal: Subgoal | None = None, *, cut_down: bool = False) -> Work:
@@ -36,7 +39,7 @@ def dijkstra(mdp: TabularMDP, goal: Subgoal | None = None, *, cut_down: bool = F
     return lambda: csgraph.dijkstra(graph, indices=last)
 
 
-def storm(mdp: TabularMDP) -> list[Work]:
+def storm(mdp: TabularMDP, solvers: Sequence[str] = FAST_SOLVERS) -> list[Work]:
     """Storm on V*, without the actions that only stay put. Rewards must have one sign."""
     from stormpy import datastructures, models
 
@@ -60,7 +63,8 @@ def storm(mdp: TabularMDP) -> list[Work]:
     rewards = np.abs(np.append(mdp.expected_rewards, 0)[legal]).tolist()
     parts = builder.build(), labels, {"r": models.SparseRewardModel[float](None, rewards)}
     model = models.SparseMdp[float](models.SparseModelComponents[float](*parts))
-    return _checks(model, f'R{{"r"}}{"min" if mdp.rewards.min() < 0 else "max"}=? [F "exit"]')
+    best = "min" if mdp.rewards.min() < 0 else "max"
+    return _checks(model, f'R{{"r"}}{best}=? [F "exit"]', solvers)
 
 
 def firewire(delay: int = 36) -> tuple[TabularMDP, list[Work]]:
@@ -100,8 +104,7 @@ def storm_values(result: Any, mdp: TabularMDP) -> NDArray[np.float64]:
     return np.array(result.get_value_vector()[: mdp.n_states])
 
 
-def _checks(model: Any, formula: str) -> list[Work]:
-    """Storm's two fast solvers, which stop at a change of 1e-6. Its sound default is slower."""
+def _checks(model: Any, formula: str, solvers: Sequence[str] = FAST_SOLVERS) -> list[Work]:
     import stormpy
 
     (check,) = stormpy.parse_properties(formula)
@@ -111,4 +114,4 @@ def _checks(model: Any, formula: str) -> list[Work]:
         settings.solver().min_max().method = getattr(stormpy.environments.MinMaxMethod, method)
         return lambda: stormpy.model_checking(model, check, environment=settings)
 
-    return [by("TOPOLOGICAL"), by("VALUE_ITERATION")]
+    return [by(solver) for solver in solvers]

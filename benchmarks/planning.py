@@ -1,6 +1,6 @@
 """The table planner beside its peers: ``make bench``, or ``python benchmarks/planning.py [WORD]``.
 
-It prints the table of docs/speed.md, or the rows of the groups that are named. Times are the best
+It prints the figures of docs/speed.md, or the rows of the groups that are named. Times are the best
 of a few turns that we and the peer take in alternation, after one turn to warm up. Tables and the
 peers' models are built beforehand. The run fails if a peer's answer differs from ours.
 """
