@@ -27,9 +27,7 @@ def register_minigrid(id: str) -> bool:
     try:
         importlib.import_module("minigrid")
     except ModuleNotFoundError as error:
-        raise ValueError(
-            f"{id} needs the package minigrid: pip install 'oomi-gym[minigrid]'"
-        ) from error
+        raise ValueError(f"{id} needs the package minigrid: pip install minigrid") from error
     return True
 
 
