@@ -139,7 +139,7 @@ def plot(path: str, storm_11: float) -> None:
         ax.set(yscale="log", xlabel="discs", title="With noise" if noise else "Tower of Hanoi")
         ax.spines[["top", "right"]].set_visible(False)
         ax.grid(alpha=0.2)
-    flat = range(4, 16)
+    flat = range(4, 15)
     left.plot(flat, [dijkstra_on(d) for d in flat], "s-", color=ORANGE, label="SciPy's Dijkstra")
     times = [*map(storm_on, range(4, 11)), storm_11]
     right.plot(range(4, 12), times, "^-", color=VERMILION, label="Storm")
