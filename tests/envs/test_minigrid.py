@@ -269,7 +269,7 @@ def test_bad_input_is_explained(door_key, monkeypatch):
     with pytest.raises(ValueError, match="unknown environment id"):
         envs.make("MiniGrid-DoorKey-7x9-v0")
     monkeypatch.setitem(sys.modules, "minigrid", None)
-    with pytest.raises(ValueError, match=r"pip install 'oomi-gym\[minigrid\]'"):
+    with pytest.raises(ValueError, match="pip install minigrid"):
         envs.make(DOOR_KEY)
 
 
