@@ -48,7 +48,7 @@ def dijkstra_on(discs: int) -> float:
 
 
 def storm_on(discs: int) -> float:
-    """By optimistic value iteration. The plain kind is as fast on 10 discs, but stalls on 11."""
+    """By optimistic value iteration, since the other solvers stall on 11 discs."""
     table = TabularMDP.from_env(hanoi(discs, noise=NOISE))
     return seconds(*peers.storm(table, ["OPTIMISTIC_VALUE_ITERATION"]))
 

@@ -15,8 +15,8 @@ from oomi_gym import Subgoal, TabularMDP
 
 Work = Callable[[], Any]
 
-FAST_SOLVERS = "TOPOLOGICAL", "VALUE_ITERATION"
-"""Storm's, which stop at a change of 1e-6. Its sound default is slower."""
+FAST_SOLVERS = "TOPOLOGICAL", "VALUE_ITERATION", "OPTIMISTIC_VALUE_ITERATION"
+"""Those of Storm's that are fastest on some problem here. Each works to a precision of 1e-6."""
 
 
 def dijkstra(mdp: TabularMDP, goal: Subgoal | None = None, *, cut_down: bool = False) -> Work:

@@ -119,7 +119,7 @@ def mazes() -> Iterator[Row]:
 
 
 def against_storm(problem: str, mdp: TabularMDP, checks: list[Work], target: str) -> Iterator[Row]:
-    (ours, *theirs), (agent, result, _) = race(planning(mdp, {}), *checks)
+    (ours, *theirs), (agent, result, *_) = race(planning(mdp, {}), *checks)
     agree(np.abs(agent.values), peers.storm_values(result, mdp), problem)
     yield Row(f"{FLAT} ÷ Storm", problem, ours, min(theirs), target)
 
