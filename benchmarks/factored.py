@@ -1,12 +1,11 @@
 """The table-free planner beside flat solvers: ``python benchmarks/factored.py [PLOT.png]``.
 
-It prints the table of docs/factored.md. Times are the best of a few turns. The peers' tables and
-models are built beforehand, except where a row says "listing". A wrong value fails the run.
+It prints the table of docs/factored.md. Times are the best of several turns. The peers' tables
+and models are built beforehand, except where a row says "listing". A wrong value fails the run.
 """
 
 import subprocess
 import sys
-import timeit
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +15,7 @@ import peers
 import scipy.sparse as sp
 from matplotlib.figure import Figure
 from scipy.sparse.csgraph import dijkstra
+from timing import Work, race
 
 from oomi_gym import FactoredMDP, OOMIAgent, TabularMDP
 from oomi_gym.pictures.style import BLUE, ORANGE, VERMILION
@@ -27,12 +27,8 @@ NOISY_VALUES = {20: -3_113_680.5332, 30: -3_188_413_854.7, 39: -(2.9694418046 * 
 N_KEYS, STEPS = 12, 50_000
 
 
-def seconds(work: Callable[[], Any]) -> float:
-    """The best of up to 15 turns, within about 3 s."""
-    times = [timeit.timeit(work, number=1)]
-    while len(times) < 15 and sum(times) < 3:
-        times.append(timeit.timeit(work, number=1))
-    return min(times)
+def seconds(work: Work) -> float:
+    return race(work)[0][0]
 
 
 def hanoi(discs: int, **arguments: Any) -> gym.Env[Any, Any]:
@@ -65,7 +61,9 @@ def row(work: str, ours: str, beside: str, target: str) -> None:
 def without_noise() -> None:
     env, agent = hanoi(39), planning(hanoi(39))()
     require(agent.start_value, 1 - 2**39)
-    first, peer = seconds(planning(env)), dijkstra_on(12)
+    new_goal = planning(hanoi(39, goal=12_345_678_987_654_321), agent)
+    search = peers.dijkstra(TabularMDP.from_env(hanoi(12)))
+    (first, again, peer), _ = race(planning(env), new_goal, search)
     row("Hanoi 39", f"{first:.3f} s", f"{first / peer:.2g} × Dijkstra on 12 discs", "10 ×, aim 1 ×")
     code = (
         "import gymnasium as gym, oomi_gym\n"
@@ -74,7 +72,6 @@ def without_noise() -> None:
     )
     peak = int(subprocess.check_output([sys.executable, "-c", code])) / 1024
     row("its whole process", f"{peak:.0f} MiB", "", "500 MiB")
-    again = seconds(planning(hanoi(39, goal=12_345_678_987_654_321), agent))
     row("a new goal there", f"{again:.3f} s", f"{first / again:.1f} × faster than the first", "3 ×")
 
     def act() -> None:

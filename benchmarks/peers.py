@@ -3,17 +3,16 @@
 Each function builds what its solver needs, and returns the work to time.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.sparse import csgraph
+from timing import Work
 
 from oomi_gym import Subgoal, TabularMDP
-
-Work = Callable[[], Any]
 
 FAST_SOLVERS = "TOPOLOGICAL", "VALUE_ITERATION", "OPTIMISTIC_VALUE_ITERATION"
 """Those of Storm's that are fastest on some problem here. Each works to a precision of 1e-6."""

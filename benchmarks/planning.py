@@ -9,7 +9,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any, NamedTuple
@@ -18,12 +17,11 @@ import gymnasium as gym
 import maps
 import numpy as np
 import peers
-from peers import Work
+from timing import Work, race
 
 from oomi_gym import OOMIAgent, TabularMDP
 from oomi_gym.discovery import discover
 
-TURNS, ENOUGH_SECONDS = 7, 4.0
 AGREEMENT = 1e-3
 """Relative. Storm stops at a change of 1e-6 a sweep, which leaves far more than that."""
 
@@ -41,7 +39,6 @@ PROBLEMS: dict[str, Callable[[], tuple[str, dict[str, Any]]]] = {
     "noisy Nine Rooms 5": lambda: (ROOMS, {"level": 5, "noise": 0.05}),
 }
 FLAT = "`subgoals={}`"
-clock = time.perf_counter
 
 
 class Row(NamedTuple):
@@ -60,19 +57,6 @@ def table(problem: str, goal: int | None = None) -> TabularMDP:
 
 def planning(mdp: TabularMDP, subgoals: Any = None, kept: OOMIAgent | None = None) -> Work:
     return lambda: OOMIAgent(mdp, subgoals=subgoals).plan(kept, progress=False)
-
-
-def race(*works: Work) -> tuple[list[float], list[Any]]:
-    """The best time of each, and what each returns."""
-    times: list[list[float]] = []
-    answers: list[Any] = [None] * len(works)
-    while len(times) < 2 or (len(times) <= TURNS and np.sum(times[1:]) < ENOUGH_SECONDS):
-        times.append([])
-        for i, work in enumerate(works):
-            answers[i], began = None, clock()
-            answers[i] = work()
-            times[-1].append(clock() - began)
-    return np.min(times, axis=0).tolist(), answers
 
 
 def agree(ours: Any, theirs: Any, problem: str) -> None:
